@@ -1,0 +1,53 @@
+"""Small array helpers that the whole solver shares."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def epsilon(like: Array) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Array) -> float:
+    """A positive divisor too small to matter, whose square does not underflow."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.5
+
+
+def largest(values: Array, axis: int | None = None) -> Array:
+    """The infinity norm, which is 0 for no values."""
+    return jnp.max(jnp.abs(values), axis=axis, initial=0)
+
+
+def length(vector: Array) -> Array:
+    """The Euclidean norm."""
+    return jnp.sqrt(vector @ vector)
+
+
+def position(values: Array) -> Array:
+    """Where the greatest value stands."""
+    return jnp.argmax(values).astype(jnp.int32)
+
+
+def all_finite(*arrays: Array) -> Array:
+    """Whether no entry of any array is NaN or infinite."""
+    finite = jnp.asarray(True)
+    for array in arrays:
+        finite = finite & jnp.all(jnp.isfinite(array))
+    return finite
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if the condition holds, and otherwise `value` at no cost."""
+    return lax.cond(condition, change, lambda unchanged: unchanged, value)

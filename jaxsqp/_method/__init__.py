@@ -1,0 +1,1 @@
+"""Algorithm A on a flat problem. Start reading at `loop.py`."""

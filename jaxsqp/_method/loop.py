@@ -1,0 +1,141 @@
+"""Algorithm A, to be read beside the paper.
+
+The loop is entered at step 3, with a step that stays at x0. That way the user's functions
+and the QP each have one call site, and step 8 sees multipliers from the point it judges.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import all_finite, largest, select, when
+from jaxsqp._method import scaling
+from jaxsqp._method.arc_search import Move, search_arc
+from jaxsqp._method.bfgs import diagonal_hessian, update_bfgs
+from jaxsqp._method.newton import exact_hessian
+from jaxsqp._method.optimality import Verdict, judge
+from jaxsqp._method.penalty import raise_penalty, relax_penalty
+from jaxsqp._method.recovery import JUMP_SIZE, decide, inward
+from jaxsqp._method.state import (
+    Kind,
+    Memory,
+    Penalty,
+    Phase,
+    Point,
+    Problem,
+    Progress,
+    Sizes,
+    State,
+    Step,
+)
+from jaxsqp._method.subproblem import propose_step
+from jaxsqp._options import Options
+from jaxsqp._qp import working_set
+from jaxsqp._status import RUNNING, Status
+
+
+def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None) -> State:
+    """Step 1. H, μ and ν get their scale in the first pass, unless `warm` is usable."""
+    m, dtype = problem.n_ineq + problem.n_eq, x0.dtype
+    lower, upper = problem.lower, problem.upper
+    valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+    x = jnp.where(valid, jnp.clip(x0, lower, upper), x0)
+    zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
+    zeros, rows = jnp.zeros_like(x), jnp.zeros(m, dtype)
+    none, no = jnp.asarray(0, jnp.int32), jnp.asarray(False)
+    memory = Memory(
+        hessian=diagonal_hessian(jnp.ones_like(x)),
+        penalty=Penalty(one, one),
+        multipliers=rows,
+        working_set=working_set(x == lower, x == upper, problem.is_eq, problem.n_eq),
+        weights=jnp.ones(m, dtype),
+        radius=one,
+        curvature=zeros,
+    )
+    cold = jnp.asarray(True)
+    if warm is not None:
+        cold, memory = ~warm[0], select(warm[0], warm[1], memory)
+    # A bound is often where a logarithm or a root ends, so a start on one may step inside.
+    off_bounds = inward(problem, x, JUMP_SIZE * jnp.maximum(jnp.abs(x), 1))
+    off_bounds = jnp.where((x == lower) | (x == upper), off_bounds, 0)
+    status = jnp.where(valid, jnp.where(all_finite(x), RUNNING, Status.NONFINITE), Status.INVALID_BOUNDS)
+    return State(
+        point=Point(x, zero + jnp.nan, rows + jnp.nan, zeros, jnp.zeros((m, x.size), dtype)),
+        memory=memory,
+        step=Step(none + Kind.STAY, off_bounds, zero, zero, no),
+        progress=Progress(none + Phase.OPTIMISE, cold, none, none, zero + jnp.inf, no, zero),
+        sizes=Sizes(jnp.abs(x), zeros, rows, zero),
+        status=status.astype(jnp.int32),
+        nit=none,
+        nfev=none,
+        njev=none,
+    )
+
+
+def iterate(problem: Problem, state: State, options: Options) -> tuple[State, Move, Verdict]:
+    """One pass of the loop."""
+    step = state.step
+    move = search_arc(problem, state, options)  # steps 3 to 5
+    state = _update_penalty(problem, state, options)  # step 7
+    state = _take_move(state, move, options)  # step 7, for H
+    state = scaling.measure_sizes(state)
+    if options.scaling:
+        state = scaling.reweigh_rows(problem, state)
+    memory = when(
+        state.progress.restart,
+        lambda memory: scaling.restart_model(problem, state._replace(memory=memory), options).memory,
+        state.memory,
+    )
+    state = state._replace(memory=memory)
+    bend = None
+    if options.hessian == "exact":
+        hessian, bend = exact_hessian(problem, state, scaling.objective_unit(state))
+        state = state.remember(hessian=hessian)
+    state = propose_step(problem, state, options)  # steps 2 and 6
+    verdict = judge(problem, state, options)  # step 8
+    return decide(problem, state, step, move, verdict, bend, options), move, verdict
+
+
+def _update_penalty(problem: Problem, state: State, options: Options) -> State:
+    point, memory = state.point, state.memory
+    norm = jnp.sum(jnp.abs(memory.multipliers) / memory.weights)
+    penalty = raise_penalty(memory.penalty, problem.theta(point.c, memory.weights), norm, options)
+    if options.safeguards:
+        needed = jnp.maximum(norm, T.need * largest(point.gradient * point.extent))
+        penalty = relax_penalty(penalty, state.step.zeta, needed)
+    due = (state.step.kind == Kind.DESCEND) & (state.progress.phase == Phase.OPTIMISE)
+    return state.remember(penalty=select(due, penalty, memory.penalty))
+
+
+def _take_move(state: State, move: Move, options: Options) -> State:
+    """Go to the new point, and learn from the change in ∇L on the way."""
+    old, new, step, memory = state.point, move.point, state.step, state.memory
+    counted = step.kind <= Kind.ESCAPE
+    measured = move.accepted & (counted | (step.kind == Kind.PROBE))
+    weight = state.objective_weight
+    s = jnp.where(measured, new.x - old.x, 0)
+    y = weight * (new.gradient - old.gradient) + memory.multipliers @ (new.jacobian - old.jacobian)
+    y = jnp.where(measured, y, 0)
+    memory = memory._replace(curvature=scaling.measure_curvature(state, s, y))
+
+    restart = state.progress.restart
+    if options.hessian == "bfgs":
+        hessian, sound = update_bfgs(memory.hessian, jnp.where(counted, s, 0), y, options)
+        memory, restart = memory._replace(hessian=hessian), restart | (~sound & options.safeguards)
+
+    reach = largest(s / old.extent)
+    radius = jnp.where(move.alpha == 1, jnp.maximum(memory.radius, T.grow * reach), jnp.maximum(T.shrink * 2 * reach, memory.radius / (T.cut if T.shrink else 1)))
+    memory = memory._replace(radius=jnp.where(counted & move.accepted, jnp.clip(radius, T.rmin, T.rmax), memory.radius))
+
+    # With no finite point yet, the values at the start show the user what went wrong.
+    lost = (state.nfev == 0) & ~move.accepted & (state.status == RUNNING)
+    moved = (move.accepted & (step.kind != Kind.PROBE)) | lost
+    return state._replace(
+        point=select(moved, new, old),
+        memory=memory,
+        progress=state.progress._replace(restart=restart),
+        status=jnp.where(lost, jnp.int32(Status.NONFINITE), state.status),
+        nit=state.nit + counted,
+        nfev=state.nfev + move.nfev,
+        njev=state.njev + move.njev,
+    )
+from jaxsqp._tune import T

@@ -1,0 +1,84 @@
+"""Scales taken from the problem, so that multiplying f or a row changes no iterate."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, largest, select, tiny
+from jaxsqp._method.bfgs import diagonal_hessian
+from jaxsqp._method.state import Penalty, Phase, Point, Problem, State
+from jaxsqp._options import Options
+
+FAR = 100.0  # a row this many of its gradients from zero is scaled by its value instead
+FIRST_RADIUS = 2.0
+CURVATURE_MEMORY = 0.1
+
+
+def row_sizes(point: Point) -> Array:
+    """How much each row changes when x changes by its own size."""
+    return jnp.maximum(largest(point.jacobian * point.extent, axis=1), jnp.abs(point.c) / FAR)
+
+
+def objective_unit(state: State) -> Array:
+    """A typical change in what is being minimised."""
+    slope = largest(state.point.gradient * state.point.extent)
+    slope = jnp.maximum(slope, T.kunit * largest(state.memory.curvature * state.typical))
+    return jnp.where((slope > tiny(slope)) & (state.progress.phase == Phase.OPTIMISE), slope, 1)
+
+
+def reweigh_rows(problem: Problem, state: State) -> State:
+    """Give each row unit size at a restart, and again when its size has drifted far."""
+    sizes, weights = row_sizes(state.point), state.memory.weights
+    drifted = (sizes * weights > T.band) | (sizes * weights < 1 / T.band)
+    restart, phase = state.progress.restart, state.progress.phase
+    # The violation being confirmed as a minimum must keep its meaning.
+    free = (restart | drifted) & (sizes > tiny(sizes)) & (phase <= Phase.RESTORE)
+    weights = jnp.where(free, 1 / jnp.where(free, sizes, 1), weights)
+    violation = largest(problem.violations(state.point.c))
+    uniform = problem.theta(state.point.c, weights) / jnp.maximum(violation, tiny(sizes))
+    return state.remember(weights=jnp.where(restart & (phase == Phase.SETTLE), uniform, weights))
+
+
+def restart_model(problem: Problem, state: State, options: Options) -> State:
+    """Step 1's H, μ and ν, in the problem's own scale."""
+    point, memory = state.point, state.memory
+    restoring = state.progress.phase != Phase.OPTIMISE
+    one = jnp.ones_like(point.f)
+    unit, extent = one, jnp.ones_like(point.x)
+    if options.scaling:
+        # If steps in proportion to max(1, |x|) have failed, believe small variables.
+        extent = jnp.where(state.progress.failures > 0, state.typical, point.extent if T.vs else 1.0)
+        unit = objective_unit(state)
+    # Restoration starts with a weak H, so that its steps meet the linearised rows.
+    stiffness = jnp.where(restoring, 0.1, unit * (T.h0 if options.scaling else 1))
+    unit = unit * (T.mu0 if options.scaling else 1)
+    return state.remember(
+        hessian=diagonal_hessian(stiffness / extent**2),
+        penalty=Penalty(options.mu * unit, options.nu * unit),
+        radius=T.radius * one,
+    )
+
+
+def measure_sizes(state: State) -> State:
+    """Note the sizes at a new point."""
+    point, sizes = state.point, state.sizes
+    terms = state.objective_weight * jnp.abs(point.gradient)
+    terms = jnp.maximum(terms, jnp.abs(state.memory.multipliers) @ jnp.abs(point.jacobian))
+    first = jnp.maximum(jnp.abs(point.f), largest(point.gradient * point.extent))
+    return state._replace(
+        sizes=sizes._replace(
+            terms=jnp.maximum(sizes.terms, state.objective_weight * terms * state.typical),
+            rows=jnp.maximum(sizes.rows, row_sizes(point)),
+            f=jnp.where(sizes.f > 0, sizes.f, jnp.maximum(first, 1)),
+        )
+    )
+
+
+def measure_curvature(state: State, s: Array, y: Array) -> Array:
+    """`Memory.curvature` after a step `s` that changed ∇L by `y`.
+
+    A step of rounding size, or across a kink, must not pass for an enormous curvature.
+    """
+    distance, shortest = largest(s / state.typical), epsilon(s) ** 0.5
+    kept = jnp.where(distance > shortest, CURVATURE_MEMORY, 1) * state.memory.curvature
+    return jnp.maximum(kept, jnp.abs(y) / jnp.maximum(distance, shortest))
+from jaxsqp._tune import T

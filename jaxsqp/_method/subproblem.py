@@ -1,0 +1,98 @@
+"""Step 2: solve the ℓ∞ QP, and solve it again whenever that raises the penalties."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._arrays import select
+from jaxsqp._method.penalty import raise_penalty
+from jaxsqp._method.state import Kind, Penalty, Phase, Problem, State, Step
+from jaxsqp._options import Options
+from jaxsqp._qp import LinfQP, Solution, solve_qp
+from jaxsqp._status import RUNNING
+
+NOISE_ROUNDINGS = 2
+STEER_SHARE = 0.1  # of θ, that a step should remove from the linearised rows
+STEER_FACTOR = 10.0
+STEER_LIMIT = 3  # raises in one iteration
+
+
+class _Round(NamedTuple):
+    solution: Solution
+    penalty: Penalty
+    guarded: Array
+    count: Array
+    again: Array
+
+
+def step_limit(state: State, options: Options) -> Array:
+    """The bound (14), drawn in to a trust region by the safeguards."""
+    limit = state.memory.radius * state.point.extent if options.safeguards else jnp.inf
+    return jnp.minimum(limit, jnp.full_like(state.point.x, options.step_bound))
+
+
+def propose_step(problem: Problem, state: State, options: Options) -> State:
+    """Solve the QP at the current point, for the step and its multipliers (step 6)."""
+    point, memory = state.point, state.memory
+    theta = problem.theta(point.c, memory.weights)
+    limit = step_limit(state, options)
+    qp = LinfQP(
+        gradient=state.objective_weight * point.gradient,
+        inverse_root=memory.hessian.inverse_root,
+        values=memory.weights * point.c,
+        jacobian=memory.weights[:, None] * point.jacobian,
+        noise=NOISE_ROUNDINGS * memory.weights * point.row_rounding,
+        n_eq=problem.n_eq,
+        lower=jnp.maximum(problem.lower - point.x, -limit),
+        upper=jnp.minimum(problem.upper - point.x, limit),
+        mu=memory.penalty.mu,
+        nu=memory.penalty.nu,
+        cap=jnp.where(theta > options.theta_cap, theta, jnp.inf),
+    )
+    optimising = state.progress.phase == Phase.OPTIMISE
+
+    def solve_round(last: _Round) -> _Round:
+        penalty = last.penalty
+        solution = solve_qp(
+            qp._replace(mu=penalty.mu, nu=penalty.nu),
+            last.solution.working_set,
+            use_osqp=options.qp == "osqp",
+            wanted=last.again,
+        )
+        capped = (solution.cap_multiplier > 0) & ~last.guarded & optimising
+        norm = penalty.slope(theta) + solution.cap_multiplier
+        steer = jnp.asarray(False)
+        if options.safeguards:
+            steer = optimising & _should_steer(theta, solution.zeta, last, jnp.max(qp.noise, initial=0))
+        steered = Penalty(STEER_FACTOR * penalty.mu, STEER_FACTOR * penalty.nu)
+        penalty = select(
+            capped, raise_penalty(penalty, theta, norm, options), select(steer, steered, penalty)
+        )
+        return _Round(solution, penalty, last.guarded | capped, last.count + 1, capped | steer)
+
+    zero = jnp.zeros_like(theta)
+    unsolved = Solution(
+        jnp.zeros_like(point.x), zero, jnp.zeros_like(point.c), zero, zero, memory.working_set
+    )
+    first = _Round(
+        unsolved, memory.penalty, jnp.asarray(False), jnp.asarray(0, jnp.int32), state.status == RUNNING
+    )
+    solution, penalty, guarded, _, _ = lax.while_loop(lambda r: r.again, solve_round, first)
+
+    model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
+    decrease = penalty.of(theta) - penalty.of(solution.zeta) - model_change
+    kind = jnp.full_like(state.step.kind, Kind.DESCEND)
+    step = Step(kind, solution.p, solution.zeta, jnp.maximum(decrease, 0), guarded)
+    return state._replace(step=step).remember(
+        penalty=penalty,
+        multipliers=memory.weights * solution.multipliers,
+        working_set=solution.working_set,
+    )
+
+
+def _should_steer(theta: Array, zeta: Array, last: _Round, noise: Array) -> Array:
+    """Whether the step barely reduces θ, and a larger penalty may do better."""
+    barely = zeta > (1 - STEER_SHARE) * theta + noise
+    helped = (last.count == 0) | (zeta > theta) | (theta - zeta > 2 * (theta - last.solution.zeta))
+    return barely & helped & (last.count < STEER_LIMIT)

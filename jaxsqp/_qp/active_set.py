@@ -1,0 +1,159 @@
+"""A dual active-set method that solves a strictly convex QP to rounding.
+
+The multipliers stay non-negative and the dual objective never falls, so any working
+set is a valid start, and ties and dependent rows need no perturbation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._arrays import epsilon, largest, position, tiny, when
+from jaxsqp._basis import Basis, admit_all, expand, release, unit_basis
+from jaxsqp._qp.data import ConvexQP
+
+FEASIBILITY_ROUNDINGS = 8
+PIVOT_ROUNDINGS = 256
+NONE = -1
+
+
+class Vertex(NamedTuple):
+    """The minimiser with a working set held as equalities, and its multipliers."""
+
+    w: Array
+    y: Array
+    multipliers: Array
+    excess: Array  # by how much each constraint is violated
+
+
+class Answer(NamedTuple):
+    """Where the method stopped."""
+
+    vertex: Vertex
+    working_set: Array
+    optimal: Array
+
+
+class _Change(NamedTuple):
+    """What to do to the working set next."""
+
+    dual: Array  # non-negative multipliers, on their way to the vertex's
+    entering: Array
+    leaving: Array
+    ignored: Array  # constraints that only rounding shows as violated
+
+
+class _Search(NamedTuple):
+    basis: Basis
+    vertex: Vertex
+    change: _Change
+    passes: Array
+    refining: Array
+    optimal: Array
+
+
+def _move_to_vertex(qp: ConvexQP, basis: Basis, old: Vertex) -> Vertex:
+    """One Newton step from residuals taken in w, so that repeating it refines the answer."""
+    multipliers = jnp.where(basis.admitted, old.multipliers, 0)
+    residual = old.y + (qp.gradient + qp.combine(multipliers)) @ qp.factor
+    coordinates = jnp.where(basis.taken, basis.by_slot(old.excess), basis.vectors @ residual)
+    dy = -(coordinates @ basis.vectors)
+    w = old.w + qp.factor @ dy
+    multipliers = multipliers - basis.by_constraint(basis.vectors @ (residual + dy))
+    return Vertex(w, old.y + dy, multipliers, qp.apply(w) - qp.limits)
+
+
+def _first_to_vanish(dual: Array, direction: Array, falling: Array) -> tuple[Array, Array]:
+    """Which multiplier reaches zero first along a direction, and after how long a step."""
+    # The tiny offset breaks ties at zero in favour of the steepest fall.
+    steps = jnp.where(falling, (dual + tiny(dual)) / jnp.where(falling, -direction, 1), jnp.inf)
+    first = position(-steps)
+    return first, steps[first]
+
+
+def _drop(basis: Basis, vertex: Vertex, last: _Change) -> _Change:
+    """Go towards the vertex's multipliers until one vanishes, and drop its constraint."""
+    dual = jnp.where(basis.admitted, last.dual, 0)
+    direction = vertex.multipliers - dual
+    leaving, step = _first_to_vanish(dual, direction, vertex.multipliers < 0)
+    # A violated constraint enters with a positive multiplier, unless rounding violated it.
+    bounced = (jnp.arange(dual.size) == leaving) & last.entering & (jnp.sum(last.entering) == 1)
+    return _Change(
+        dual=jnp.maximum(dual + jnp.minimum(step, 1) * direction, 0),
+        entering=jnp.zeros_like(last.entering),
+        leaving=leaving,
+        ignored=jnp.where(jnp.any(bounced), last.ignored | bounced, False),
+    )
+
+
+def _add(
+    qp: ConvexQP, basis: Basis, excess: Array, tolerance: Array, entering: Array, kept: _Change
+) -> _Change:
+    """Add a violated constraint. If it depends on the working set, it replaces a member."""
+    chosen = jnp.arange(excess.size) == entering
+    coordinates, independent = expand(basis, *qp.normal(entering))
+    shares = basis.by_constraint(coordinates)
+    falling = shares > PIVOT_ROUNDINGS * epsilon(shares) * largest(shares)
+    leaving, step = _first_to_vanish(kept.dual, -shares, falling)
+    beyond_rounding = excess[entering] > jnp.abs(shares) @ jnp.where(basis.admitted, tolerance, 0)
+    exchange = ~independent & jnp.any(falling) & beyond_rounding
+    exchanged = jnp.where(chosen, step, jnp.maximum(kept.dual - step * shares, 0))
+    return _Change(
+        dual=jnp.where(exchange, exchanged, kept.dual),
+        entering=chosen & (independent | exchange),
+        leaving=jnp.where(exchange, leaving, NONE),
+        ignored=kept.ignored | (chosen & ~independent & ~exchange),
+    )
+
+
+def solve_from(qp: ConvexQP, guess: Array, max_passes: Array) -> Answer:
+    """Solve from a guessed working set, changing it at most `max_passes - 1` times."""
+    size, count, dtype = qp.gradient.size, guess.size, qp.gradient.dtype
+    widths = jnp.concatenate([jnp.ones(2 * size, dtype), jnp.abs(qp.rows).sum(axis=1)])
+    nobody = jnp.zeros(count, bool)
+    no_one = jnp.asarray(NONE, jnp.int32)
+
+    def one_pass(search: _Search) -> _Search:
+        last = search.change
+        basis = when(last.leaving != NONE, lambda b: release(b, last.leaving), search.basis)
+        basis = admit_all(basis, last.entering, qp.normal)
+        vertex = _move_to_vertex(qp, basis, search.vertex)
+
+        magnitude = jnp.abs(vertex.w)
+        terms = jnp.concatenate([magnitude, magnitude, jnp.abs(qp.rows) @ magnitude])
+        rounding = FEASIBILITY_ROUNDINGS * epsilon(terms) * (terms + jnp.abs(qp.limits))
+        tolerance = qp.noise + rounding
+        violated = (vertex.excess > tolerance) & ~basis.admitted & ~last.ignored
+        worst = position(jnp.where(violated, vertex.excess / widths, -1))
+        error = largest(basis.by_slot(vertex.excess / widths))
+        inexact = error > FEASIBILITY_ROUNDINGS * epsilon(terms) * largest(magnitude)
+        refining = inexact & ~search.refining
+        negative = jnp.any(vertex.multipliers < 0) & ~refining
+        adding = jnp.any(violated) & ~negative & ~refining
+
+        kept = _Change(jnp.where(refining, last.dual, vertex.multipliers), nobody, no_one, last.ignored)
+        change = lax.switch(
+            negative + 2 * adding.astype(jnp.int32),
+            [
+                lambda: kept,
+                lambda: _drop(basis, vertex, last),
+                lambda: _add(qp, basis, vertex.excess, tolerance, worst, kept),
+            ],
+        )
+        optimal = ~(refining | negative | adding)
+        passes = search.passes + (negative | adding)
+        return _Search(basis, vertex, change, passes, refining, optimal)
+
+    origin, zeros = jnp.zeros(size, dtype), jnp.zeros(count, dtype)
+    start = _Search(
+        basis=unit_basis(jnp.zeros(size, bool), count, dtype),
+        vertex=Vertex(origin, origin, zeros, -qp.limits),
+        change=_Change(zeros, guess & jnp.isfinite(qp.limits), no_one, nobody),
+        passes=jnp.asarray(0, jnp.int32),
+        refining=jnp.asarray(False),
+        optimal=jnp.asarray(False),
+    )
+    end = lax.while_loop(lambda s: ~s.optimal & (s.passes < max_passes), one_pass, start)
+    vertex = end.vertex._replace(multipliers=jnp.maximum(end.vertex.multipliers, 0))
+    return Answer(vertex, end.basis.admitted, end.optimal)

@@ -1,0 +1,58 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. Compare it with `Result.status`, which is an integer array."""
+
+    SUCCESS = 0
+    """The KKT conditions hold to the tolerances."""
+    MAX_ITER = 1
+    """The iteration limit was reached."""
+    INFEASIBLE = 2
+    """The point is a local minimum of the largest violation, which is not zero."""
+    UNBOUNDED = 3
+    """The objective keeps falling at feasible points of enormous size or value."""
+    STALLED = 4
+    """No step makes progress, and the KKT conditions do not hold."""
+    NONFINITE = 5
+    """A value or a derivative is NaN or infinite at the start, or wherever a step leads."""
+    INVALID_BOUNDS = 6
+    """Traced bounds hold a NaN or leave no room. Concrete ones raise instead."""
+    STOPPED = 7
+    """The callback asked to stop."""
+
+
+RUNNING = -1
+
+ADVICE = {
+    Status.SUCCESS: "The KKT conditions hold to the tolerances.",
+    Status.MAX_ITER: (
+        "The iteration limit was reached. Raise Options.max_iter, start again from result.x, "
+        'or try Options(hessian="exact").'
+    ),
+    Status.INFEASIBLE: (
+        "No feasible point was found: x is a local minimum of the violation. The most violated "
+        "constraint is {constraint}, by {violation:.3g}. Check its sign (ineq must be <= 0) and "
+        "the bounds, or try another x0."
+    ),
+    Status.UNBOUNDED: (
+        "The objective appears to fall without limit. Check its sign, and add the missing bounds "
+        "or constraints."
+    ),
+    Status.STALLED: (
+        "No step makes progress, and the KKT conditions do not hold. Check that the functions "
+        "are smooth (no abs, max or norm at zero), use float64, loosen Options.tol, or try "
+        'Options(hessian="exact").'
+    ),
+    Status.NONFINITE: (
+        "A function or its derivative is NaN or infinite at x, or at every step from it. Check "
+        "x0 and args, and add bounds that keep log, sqrt and division inside their domains."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds hold a NaN, or a lower bound is above its upper bound. Check what computes "
+        "them."
+    ),
+    Status.STOPPED: "The callback stopped the solve. To go on, start again from result.x.",
+}

@@ -1,0 +1,7 @@
+import types
+T = types.SimpleNamespace(first_lo=1e-2, first_hi=1e8, self=1.0, h0=1.0, mu0=1.0, radius=2.0, band=100.0, vs=1, shrink=1, starve=1e6, ls=1, grow=4.0)
+T.floor=1e-4; T.rfloor=1e-6
+T.kunit=0.0
+T.share=1e-3
+T.past=0.0
+T.need=1e-2; T.cut=4.0; T.rmin=1e-2; T.rmax=1e3
