@@ -33,24 +33,30 @@ from jaxsqp._qp import working_set
 from jaxsqp._status import RUNNING, Status
 
 
+def blank_memory(problem: Problem, x: Array) -> Memory:
+    """The memory of a cold start. H, μ and ν get their scale in the first pass."""
+    rows, one = jnp.zeros(problem.n_ineq + problem.n_eq, x.dtype), jnp.ones((), x.dtype)
+    at_lower, at_upper = x == problem.lower, x == problem.upper
+    return Memory(
+        hessian=diagonal_hessian(jnp.ones_like(x)),
+        penalty=Penalty(one, one),
+        multipliers=rows,
+        working_set=working_set(at_lower, at_upper, problem.is_eq, problem.n_eq),
+        weights=rows + 1,
+        radius=one,
+        curvature=jnp.zeros_like(x),
+    )
+
+
 def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None) -> State:
-    """Step 1. H, μ and ν get their scale in the first pass, unless `warm` is usable."""
+    """Step 1. `warm` is an earlier solve's memory, and whether to use it."""
     m, dtype = problem.n_ineq + problem.n_eq, x0.dtype
     lower, upper = problem.lower, problem.upper
     valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
     x = jnp.where(valid, jnp.clip(x0, lower, upper), x0)
-    zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
-    zeros, rows = jnp.zeros_like(x), jnp.zeros(m, dtype)
+    zero, zeros, rows = jnp.zeros((), dtype), jnp.zeros_like(x), jnp.zeros(m, dtype)
     none, no = jnp.asarray(0, jnp.int32), jnp.asarray(False)
-    memory = Memory(
-        hessian=diagonal_hessian(jnp.ones_like(x)),
-        penalty=Penalty(one, one),
-        multipliers=rows,
-        working_set=working_set(x == lower, x == upper, problem.is_eq, problem.n_eq),
-        weights=jnp.ones(m, dtype),
-        radius=one,
-        curvature=zeros,
-    )
+    memory = blank_memory(problem, x)
     cold = jnp.asarray(True)
     if warm is not None:
         cold, memory = ~warm[0], select(warm[0], warm[1], memory)
@@ -71,8 +77,8 @@ def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None) -
     )
 
 
-def iterate(problem: Problem, state: State, options: Options) -> tuple[State, Move, Verdict]:
-    """One pass of the loop."""
+def iterate(problem: Problem, state: State, options: Options) -> tuple[State, Array]:
+    """One pass of the loop, and the α that it took."""
     step = state.step
     move = search_arc(problem, state, options)  # steps 3 to 5
     state = _update_penalty(problem, state, options)  # step 7
@@ -92,7 +98,7 @@ def iterate(problem: Problem, state: State, options: Options) -> tuple[State, Mo
         state = state.remember(hessian=hessian)
     state = propose_step(problem, state, options)  # steps 2 and 6
     verdict = judge(problem, state, options)  # step 8
-    return decide(problem, state, step, move, verdict, bend, options), move, verdict
+    return decide(problem, state, step, move, verdict, bend, options), move.alpha * move.accepted
 
 
 def _update_penalty(problem: Problem, state: State, options: Options) -> State:
@@ -134,7 +140,7 @@ def _take_move(state: State, move: Move, options: Options) -> State:
         memory=memory,
         progress=state.progress._replace(restart=restart),
         status=jnp.where(lost, jnp.int32(Status.NONFINITE), state.status),
-        nit=state.nit + counted,
+        nit=state.nit + (counted | (step.kind == Kind.JUMP)),
         nfev=state.nfev + move.nfev,
         njev=state.njev + move.njev,
     )

@@ -35,8 +35,12 @@ class Verdict(NamedTuple):
     error: Array  # the worst residual over its tolerance
 
 
-def residuals_at(problem: Problem, point: Point, weight: Array, multipliers: Array) -> Residuals:
+def residuals_at(problem: Problem, state: State) -> Residuals:
     """The Lagrangian's gradient, with the best multipliers for the bounds that x is on."""
+    point, weight = state.point, state.objective_weight
+    # Where ∇f vanishes, zero multipliers are exact and the QP's only come close.
+    flat = (weight > 0) & jnp.all(point.gradient == 0)
+    multipliers = jnp.where(flat, 0, state.memory.multipliers)
     pull = point.lagrangian_gradient(weight, multipliers)
     held = jnp.where(pull > 0, point.x == problem.lower, point.x == problem.upper)
     return Residuals(multipliers, jnp.where(held, -pull, 0), jnp.where(held, 0, pull))
@@ -84,9 +88,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     row_limits = _row_tolerances(state, stalled, options)
     feasible = jnp.all(violations <= row_limits)
 
-    # Where ∇f vanishes, zero multipliers are exact and the QP's only come close.
-    flat = (weight > 0) & jnp.all(point.gradient == 0)
-    residuals = residuals_at(problem, point, weight, jnp.where(flat, 0, memory.multipliers))
+    residuals = residuals_at(problem, state)
     limits = _gradient_tolerances(state, residuals.multipliers, stalled, options)
     rounding = STALLED_ROUNDINGS * jnp.where(stalled, epsilon(limits) * (jnp.abs(point.jacobian) @ state.typical), point.row_rounding)
     gaps = jnp.abs(residuals.multipliers) * jnp.maximum(jnp.abs(point.c) - rounding, 0)

@@ -1,0 +1,140 @@
+"""A record of the Python values that a function can read.
+
+Tracing bakes those values in. Reusing a trace after one has changed would solve the old
+problem and call it a success, so a trace is reused only while its record still holds.
+"""
+
+import functools
+import numbers
+import sys
+import types
+import zlib
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+Fingerprint = dict[tuple[Hashable, ...], Hashable]
+
+MAX_DEPTH = 8
+_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy"} | (sys.stdlib_module_names - {"functools", "types"})
+
+
+class Identity:
+    """Equal only for the same object, which it keeps alive so that its id is not reused."""
+
+    def __init__(self, target: object) -> None:
+        self.target = target
+
+    def __hash__(self) -> int:
+        return id(self.target)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and other.target is self.target
+
+
+def hashable(value: object) -> Hashable:
+    """The value, or its identity if it has no hash."""
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return value
+
+
+def _from_library(module: object) -> bool:
+    return isinstance(module, str) and module.partition(".")[0] in _LIBRARIES
+
+
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType) -> frozenset[str]:
+    """The global and attribute names in some code, and in the functions it defines."""
+    nested = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
+    return frozenset(code.co_names).union(*nested)
+
+
+def _cells(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            yield name, cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+
+
+def _parts(value: Any, names: frozenset[str]) -> Iterator[tuple[Hashable, Any]]:
+    """What can be reached from a value by code that mentions these names."""
+    if isinstance(value, types.FunctionType):
+        if _from_library(value.__globals__.get("__name__")):
+            # A wrapper, such as `jax.vmap(g)`, still reads what `g` reads.
+            yield from ((name, part) for name, part in _cells(value) if callable(part))
+            return
+        yield from _cells(value)
+        yield from ((name, value.__globals__[name]) for name in names & value.__globals__.keys())
+        yield from (("__defaults__", value.__defaults__), ("__kwdefaults__", value.__kwdefaults__))
+    elif isinstance(value, types.MethodType):
+        yield from (("function", value.__func__), ("self", value.__self__))
+    elif isinstance(value, functools.partial):
+        yield from enumerate((value.func, value.args, value.keywords))
+    elif isinstance(value, Mapping):
+        yield from value.items()
+    elif isinstance(value, list | tuple):
+        yield from enumerate(value)
+    elif isinstance(value, types.ModuleType | type):
+        home = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
+        if not _from_library(home):
+            yield from ((name, vars(value)[name]) for name in names & vars(value).keys())
+    elif not _from_library(type(value).__module__):
+        yield from getattr(value, "__dict__", {}).items()
+        for owner in type(value).__mro__[:-1]:
+            yield owner, owner
+            for name in getattr(owner, "__slots__", ()):
+                yield name, getattr(value, name, None)
+
+
+def _token(value: Any) -> Hashable:
+    """What must stay equal of the value itself, apart from its parts."""
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, zlib.crc32(value.tobytes())
+    if isinstance(value, numbers.Number | np.generic | str | None):
+        return repr(value)
+    if isinstance(value, Mapping | list | tuple):
+        return len(value)
+    if isinstance(value, types.FunctionType):
+        return value.__code__
+    if isinstance(value, jax.Array) or _from_library(type(value).__module__):
+        return Identity(getattr(value, "__func__", value))
+    return type(value)
+
+
+def fingerprint(*roots: object) -> Fingerprint:
+    """A token for each value within reach of the roots, by its path."""
+    found: Fingerprint = {}
+    seen: dict[tuple[int, frozenset[str]], object] = {}
+
+    def visit(path: tuple[Hashable, ...], value: Any, names: frozenset[str]) -> None:
+        found[path] = _token(value)
+        if isinstance(value, types.FunctionType):
+            names = _names(value.__code__)
+        elif isinstance(value, types.MethodType) and hasattr(value.__func__, "__code__"):
+            names = _names(value.__func__.__code__)
+        elif isinstance(value, numbers.Number | str | np.ndarray | jax.Array | None):
+            return
+        if (id(value), names) not in seen and len(path) <= MAX_DEPTH:
+            seen[id(value), names] = value
+            for key, part in list(_parts(value, names)):
+                visit((*path, key), part, names)
+
+    for index, root in enumerate(roots):
+        visit((index,), root, frozenset({"__call__"}))
+    return found
+
+
+def steady(before: Fingerprint, after: Fingerprint) -> Fingerprint:
+    """The entries that tracing left alone. A call counter is not part of the problem."""
+    return {path: token for path, token in after.items() if before.get(path) == token}
+
+
+def still_holds(old: Fingerprint, new: Fingerprint) -> bool:
+    """Whether no value has changed."""
+    return all(new.get(path, token) == token for path, token in old.items())
