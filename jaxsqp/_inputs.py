@@ -156,25 +156,26 @@ def _broadcast_side(name: str, side: Any, default: float, layout: Layout) -> lis
         ) from error
 
 
-def flat_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
+def flat_side(word: str, side: Any, layout: Layout, dtype: np.dtype) -> Any:
+    """The "lower" or "upper" side of the bounds as a vector, checked if its values are known."""
+    name, default = f"The {word} side of bounds", -np.inf if word == "lower" else np.inf
+    leaves = _broadcast_side(name, side, default, layout)
+    if is_traced(leaves):
+        return flatten(leaves, dtype)
+    with np.errstate(over="ignore"):
+        vector = np.concatenate([leaf.ravel() for leaf in leaves]).astype(dtype)
+    for index in np.flatnonzero(np.isnan(vector) | (vector == -default))[:1]:
+        raise ValueError(
+            f"{name} is {vector[index]} for x{layout.name(index)}. Write {default} for no limit."
+        )
+    return vector
+
+
+def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
     """Both sides as vectors, checked as far as their values are known."""
-    sides = []
-    for word, side, default in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
-        name = f"The {word} side of bounds"
-        leaves = _broadcast_side(name, side, default, layout)
-        if is_traced(leaves):
-            sides.append(flatten(leaves, dtype))
-            continue
-        with np.errstate(over="ignore"):
-            vector = np.concatenate([leaf.ravel() for leaf in leaves]).astype(dtype)
-        for index in np.flatnonzero(np.isnan(vector) | (vector == -default))[:1]:
-            raise ValueError(
-                f"{name} is {vector[index]} for x{layout.name(index)}. "
-                f"Write {default} for no limit."
-            )
-        sides.append(vector)
-    lower, upper = sides
-    if not is_traced(sides):
+    lower, upper = split_bounds(bounds, layout)
+    lower, upper = flat_side("lower", lower, layout, dtype), flat_side("upper", upper, layout, dtype)
+    if not is_traced((lower, upper)):
         for index in np.flatnonzero(lower > upper)[:1]:
             raise ValueError(
                 f"bounds has lower {lower[index]:g} above upper {upper[index]:g} for "

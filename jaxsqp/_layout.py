@@ -19,7 +19,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, value: Any) -> "Layout":
         leaves, tree = jax.tree.flatten(value)
-        return cls(tree, tuple(np.shape(leaf) for leaf in leaves))
+        return cls(tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
 
     @property
     def size(self) -> int:

@@ -14,7 +14,7 @@ _DEFAULT_TOLERANCES = {
     "float32": {"tol": 1e-4, "feasibility_tol": 1e-5},
 }
 _CHOICES = {"hessian": ("bfgs", "exact"), "qp": ("osqp", "active-set")}
-_SWITCHES = ("scaling", "safeguards", "verbose", "history")
+_SWITCHES = ("scaling", "safeguards", "verbose", "history", "tune_for_cpu")
 _OPEN_RANGES = {
     "tol": (0, math.inf),
     "feasibility_tol": (0, math.inf),
@@ -46,6 +46,8 @@ class Options:
             with active-set steps. `"active-set"` takes those steps alone.
         verbose: Print a line for each iteration as the solve runs.
         history: Record each iteration in `Result.history`.
+        tune_for_cpu: On a CPU, compile small problems into a few large kernels and solve a
+            batch one problem after another. `False` runs the program that a GPU gets.
         scaling: Scale the objective, the rows and the tolerances to the problem.
         safeguards: Steer the penalties, limit the steps, and recover from a stall.
         mu: The first linear penalty parameter μ.
@@ -68,6 +70,7 @@ class Options:
     qp: Literal["osqp", "active-set"] = "osqp"
     verbose: bool = False
     history: bool = False
+    tune_for_cpu: bool = True
     scaling: bool = True
     safeguards: bool = True
     mu: float = 1.0

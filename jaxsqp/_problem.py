@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,14 @@ from jaxsqp._staging import NAMES, Parameters, Staged
 
 Function = Callable[[Array], Array]
 Mode = Callable[[Function], Function]
+
+
+class Data(NamedTuple):
+    """The arrays that a solution depends on."""
+
+    parameters: Parameters
+    lower: Array
+    upper: Array
 
 
 @contextlib.contextmanager
@@ -59,8 +67,9 @@ def _hessian(name: str, function: Function, weights: Array, x: Array) -> Array:
     return _in_first_mode_that_works(name, lambda x: (weights * function(x)).sum(), modes, x)
 
 
-def flat_problem(staged: Staged, parameters: Parameters, lower: Array, upper: Array) -> Problem:
-    """Bind the traces to their parameters."""
+def flat_problem(staged: Staged, data: Data) -> Problem:
+    """Bind the traces to their data."""
+    parameters, lower, upper = data
     functions = [functools.partial(staged.evaluate, which, parameters) for which in range(3)]
     counts = (1, staged.ineq.size, staged.eq.size)
     parts = list(zip(NAMES, functions, counts, strict=True))

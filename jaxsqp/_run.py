@@ -1,20 +1,32 @@
 """The one `lax.while_loop`, from a flat problem to its flat answer."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxsqp import _watch
 from jaxsqp._arrays import all_finite, largest, position
+from jaxsqp._kernel import as_kernel
 from jaxsqp._layout import Layout, flatten
 from jaxsqp._method.loop import blank_memory, initialise, iterate
 from jaxsqp._method.optimality import residuals_at
-from jaxsqp._method.state import Memory, Problem, State
+from jaxsqp._method.state import State
 from jaxsqp._options import Options
+from jaxsqp._problem import Data, flat_problem
+from jaxsqp._staging import Staged
 from jaxsqp._status import RUNNING, Status
 
-import jax
+
+class Task(NamedTuple):
+    """The arrays of one problem."""
+
+    x0: Array
+    data: Data
+    warm: tuple[Array, Array] | None  # whether an earlier solve succeeded, and its memory
 
 
 class Solution(NamedTuple):
@@ -40,60 +52,105 @@ class Answer(NamedTuple):
     records: Array | None
 
 
-def _unpack_memory(problem: Problem, packed: Array, x0: Array) -> Memory:
-    blank = blank_memory(problem, x0)
-    parts = Layout.of(blank).unflatten(packed)
-    return jax.tree.map(lambda part, like: part.astype(like.dtype), parts, blank)
+class Carry(NamedTuple):
+    """The method's state, and the history if one is kept."""
+
+    state: State
+    records: Array | None
 
 
-def run(
-    problem: Problem,
-    x0: Array,
-    warm: tuple[Array, Array] | None,
-    options: Options,
-    observer: _watch.Observer | None,
-    layout: Layout,
-) -> Answer:
-    """Solve from `x0`. `warm` is whether an earlier solve succeeded, and its memory."""
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """Everything static about a solve. Its methods are pure functions of arrays."""
 
-    def advance(carry: tuple[State, Array | None]) -> tuple[State, Array | None]:
+    staged: Staged
+    options: Options
+    observer: _watch.Observer | None
+
+    def start(self, task: Task) -> Carry:
+        problem, x0 = flat_problem(self.staged, task.data), task.x0
+        inherited = None
+        if task.warm is not None:
+            succeeded, packed = task.warm[0], task.warm[1].astype(x0.dtype)
+            blank = blank_memory(problem, x0)
+            parts = Layout.of(blank).unflatten(packed)
+            memory = jax.tree.map(lambda part, like: part.astype(like.dtype), parts, blank)
+            inherited = (succeeded & all_finite(packed), memory)
+        shape = (self.options.max_iter + 1, _watch.FIGURES + x0.size)
+        records = jnp.full(shape, jnp.nan, x0.dtype) if self.options.history else None
+        return Carry(initialise(problem, x0, inherited), records)
+
+    def unfinished(self, carry: Carry) -> Array:
+        # The status already covers the limit, but XLA spends a second or so looking for the
+        # trip count of loops whose conditions read a single value.
+        return (carry.state.status == RUNNING) & (carry.state.nit <= self.options.max_iter)
+
+    def stop(self, carry: Carry, wanted: Array) -> Carry:
+        """End the solve if that is wanted, unless it has ended already."""
+        status = carry.state.status
+        status = jnp.where(wanted & (status == RUNNING), int(Status.STOPPED), status)
+        return carry._replace(state=carry.state._replace(status=status))
+
+    def advance(self, task: Task, carry: Carry) -> Carry:
+        problem, options = flat_problem(self.staged, task.data), self.options
         before, records = carry
         state, alpha = iterate(problem, before, options)
-        if not (options.verbose or options.history or observer):
-            return state, records
+        if not (options.verbose or options.history or self.observer):
+            return Carry(state, records)
         row = _watch.record(problem, before, state, alpha)
-        # Under vmap, a lane that has finished still passes through here.
+        # In a vectorised batch, a lane that has finished still passes through here.
         due = (before.status == RUNNING) & ((state.nit > before.nit) | (before.nfev == 0))
         if options.verbose:
             _watch.print_row(due, state.nit, row)
         if records is not None:
             kept = jnp.where(due, row, records[state.nit])
             records = lax.dynamic_update_index_in_dim(records, kept, state.nit, 0)
-        if observer:
-            stop = _watch.asks_to_stop(observer, due & (state.nit > 0), row, layout)
-            stop = stop & (state.status == RUNNING)
-            state = state._replace(status=jnp.where(stop, int(Status.STOPPED), state.status))
-        return state, records
+        if self.observer:
+            stop = _watch.asks_to_stop(self.observer, due & (state.nit > 0), row, self.staged.x)
+            return self.stop(Carry(state, records), stop)
+        return Carry(state, records)
 
-    inherited = None
-    if warm is not None:
-        inherited = (warm[0] & all_finite(warm[1]), _unpack_memory(problem, warm[1], x0))
-    shape = (options.max_iter + 1, _watch.FIGURES + x0.size)
-    records = jnp.full(shape, jnp.nan, x0.dtype) if options.history else None
-    first = (initialise(problem, x0, inherited), records)
-    state, records = lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, first)
+    def finish(self, task: Task, carry: Carry) -> Answer:
+        problem, state = flat_problem(self.staged, task.data), carry.state
+        point, residuals = state.point, residuals_at(problem, state)
+        violations = jnp.pad(problem.violations(point.c), (0, 1))
+        on_bounds = residuals.bound_multipliers
+        lower, upper = jnp.maximum(-on_bounds, 0), jnp.maximum(on_bounds, 0)
+        return Answer(
+            solution=Solution(point.x, point.f, residuals.multipliers, lower, upper),
+            status=state.status,
+            violation=largest(violations),
+            stationarity=largest(residuals.gradient),
+            counts=jnp.stack([state.nit, state.nfev, state.njev]),
+            worst_row=position(violations),
+            memory=flatten(state.memory, point.x.dtype),
+            records=carry.records,
+        )
 
-    point, residuals = state.point, residuals_at(problem, state)
-    violations = jnp.pad(problem.violations(point.c), (0, 1))
-    on_bounds = residuals.bound_multipliers
-    lower, upper = jnp.maximum(-on_bounds, 0), jnp.maximum(on_bounds, 0)
-    return Answer(
-        solution=Solution(point.x, point.f, residuals.multipliers, lower, upper),
-        status=state.status,
-        violation=largest(violations),
-        stationarity=largest(residuals.gradient),
-        counts=jnp.stack([state.nit, state.nfev, state.njev]),
-        worst_row=position(violations),
-        memory=flatten(state.memory, x0.dtype),
-        records=records,
-    )
+    def run(self, task: Task) -> Answer:
+        """The whole solve."""
+        tuned = self.options.tune_for_cpu
+        first = as_kernel(tuned, self.start, task)
+        last = lax.while_loop(self.unfinished, lambda carry: self.advance(task, carry), first)
+        return as_kernel(tuned, self.finish, task, last)
+
+    def run_mappable(self, task: Task) -> Answer:
+        """`run`, which under `vmap` on a CPU takes the problems one after another.
+
+        Vectorised, every lane pays for every branch and waits for the slowest in each loop.
+        Only an accelerator has the width to make that worth while.
+        """
+        if not self.options.tune_for_cpu:
+            return self.run(task)
+        run = jax.jit(self.run)
+        mappable = custom_vmap(run)
+
+        @mappable.def_vmap
+        def run_many(size: int, batched: Any, tasks: Task) -> tuple[Answer, Any]:
+            axes = (jax.tree.map(lambda flag: 0 if flag else None, batched[0]),)
+            in_turn = sequential_vmap(lambda task: as_kernel(True, run, task))
+            on_cpu, elsewhere = (jax.vmap(way, axes, axis_size=size) for way in (in_turn, run))
+            answers = lax.platform_dependent(tasks, cpu=on_cpu, default=elsewhere)
+            return answers, jax.tree.map(lambda _: True, answers)
+
+        return mappable(task)

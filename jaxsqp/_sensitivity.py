@@ -6,7 +6,7 @@ Nothing here is traced unless a solve is differentiated.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +17,13 @@ from jaxsqp._arrays import all_finite, epsilon
 from jaxsqp._basis import Basis, active_basis
 from jaxsqp._method.newton import PIVOT_ROUNDINGS, conjugate
 from jaxsqp._method.state import Problem
-from jaxsqp._problem import flat_problem, solver_numerics
+from jaxsqp._problem import Data, flat_problem, solver_numerics
 from jaxsqp._run import Solution
-from jaxsqp._staging import Parameters, Staged
+from jaxsqp._staging import Staged
 
 WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
 
 Pair = tuple[Array, Array]
-
-
-class Data(NamedTuple):
-    """What a solution depends on."""
-
-    parameters: Parameters
-    lower: Array
-    upper: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -134,7 +126,7 @@ def _change_in_f(
     data, solution = _gate(success, (data, solution))
 
     def lagrangian(data: Data) -> Array:
-        problem = flat_problem(staged, *data)
+        problem = flat_problem(staged, data)
         f, c = problem.values(solution.x)
         return f + _signed(solution) @ _gaps(problem, solution, c)
 
@@ -154,18 +146,18 @@ def _change_in_point(
         return jnp.where((held | held[:, None]) & ~jnp.isfinite(hessian), 0, hessian)
 
     fixed_data, fixed_solution = lax.stop_gradient((data, solution))
-    problem = flat_problem(staged, *fixed_data)
+    problem = flat_problem(staged, fixed_data)
     hessian = hessian_at(problem, fixed_solution)
     basis = _active_constraints(problem, fixed_solution, hessian, tol)
     solve, strict = _factorise(basis, hessian)
     valid = success & strict
 
     data, solution = _gate(valid, (data, solution))
-    problem = flat_problem(staged, *data)
+    problem = flat_problem(staged, data)
     hessian, jacobian = hessian_at(problem, solution), problem.derivatives(solution.x)[1]
 
     def residuals(data: Data) -> Pair:
-        problem = flat_problem(staged, *data)
+        problem = flat_problem(staged, data)
         gradient, jacobian = problem.derivatives(solution.x)
         gaps = _gaps(problem, solution, problem.values(solution.x)[1])
         return gradient + solution.multipliers @ jacobian, jnp.where(basis.admitted, gaps, 0)

@@ -13,10 +13,10 @@ from jaxsqp import _inputs
 from jaxsqp._fingerprint import hashable
 from jaxsqp._layout import Layout, flatten
 from jaxsqp._options import Options, tolerance
-from jaxsqp._problem import flat_problem, solver_numerics
+from jaxsqp._problem import Data, solver_numerics
 from jaxsqp._result import History, Multipliers, Result
-from jaxsqp._run import run
-from jaxsqp._sensitivity import Data, with_derivatives
+from jaxsqp._run import Answer, Solver, Task
+from jaxsqp._sensitivity import with_derivatives
 from jaxsqp._staging import Staged, stage
 from jaxsqp._status import Status
 from jaxsqp._watch import Observer, as_history
@@ -68,39 +68,42 @@ def warm_memory(warm_start: Result | None, staged: Staged, batch: tuple[int, ...
     return warm_start.success, warm_start._memory
 
 
-def solve_staged(
-    staged: Staged, options: Options, observer: Observer | None, x0: Any, data: Data, warm: Warm
-) -> Result:
-    """The whole solve as a pure function of arrays."""
+def to_result(staged: Staged, answer: Answer) -> Result:
+    """An answer in the user's shapes. It may have batch axes, and hold NumPy arrays."""
+    solution, n_ineq = answer.solution, staged.ineq.size
+    return Result(
+        x=staged.x.unflatten(solution.x),
+        fun=solution.f,
+        success=answer.status == int(Status.SUCCESS),
+        status=answer.status,
+        multipliers=Multipliers(
+            ineq=staged.ineq.unflatten(solution.multipliers[..., :n_ineq]),
+            eq=staged.eq.unflatten(solution.multipliers[..., n_ineq:]),
+            lower=staged.x.unflatten(solution.lower),
+            upper=staged.x.unflatten(solution.upper),
+        ),
+        violation=answer.violation,
+        stationarity=answer.stationarity,
+        nit=answer.counts[..., 0],
+        nfev=answer.counts[..., 1],
+        njev=answer.counts[..., 2],
+        history=None if answer.records is None else as_history(answer.records, staged.x),
+        _memory=answer.memory,
+        _worst_row=answer.worst_row,
+        _layouts=(staged.x, staged.ineq, staged.eq),
+    )
+
+
+def solve_task(solver: Solver, task: Task) -> Result:
+    """The whole solve as a pure, differentiable function of arrays."""
+    staged = solver.staged
+    tol = tolerance(solver.options, "tol", staged.dtype)
     with solver_numerics():
-        fixed_x0, fixed, warm = lax.stop_gradient((flatten(x0, staged.dtype), data, warm))
-        warm = warm and (warm[0], warm[1].astype(staged.dtype))
-        answer = run(flat_problem(staged, *fixed), fixed_x0, warm, options, observer, staged.x)
+        task = task._replace(x0=flatten(task.x0, staged.dtype))
+        answer = solver.run_mappable(lax.stop_gradient(task))
         success = answer.status == int(Status.SUCCESS)
-        tol = tolerance(options, "tol", staged.dtype)
-        solution = with_derivatives(staged, tol, data, answer.solution, success)
-        ineq, eq = jnp.split(solution.multipliers, [staged.ineq.size])
-        return Result(
-            x=staged.x.unflatten(solution.x),
-            fun=solution.f,
-            success=success,
-            status=answer.status,
-            multipliers=Multipliers(
-                ineq=staged.ineq.unflatten(ineq),
-                eq=staged.eq.unflatten(eq),
-                lower=staged.x.unflatten(solution.lower),
-                upper=staged.x.unflatten(solution.upper),
-            ),
-            violation=answer.violation,
-            stationarity=answer.stationarity,
-            nit=answer.counts[0],
-            nfev=answer.counts[1],
-            njev=answer.counts[2],
-            history=None if answer.records is None else as_history(answer.records, staged.x),
-            _memory=answer.memory,
-            _worst_row=answer.worst_row,
-            _layouts=(staged.x, staged.ineq, staged.eq),
-        )
+        solution = with_derivatives(staged, tol, task.data, answer.solution, success)
+        return to_result(staged, answer._replace(solution=solution))
 
 
 def solve(
@@ -148,12 +151,10 @@ def solve(
     x0 = _inputs.as_start(x0)
     layout, dtype = Layout.of(x0), _inputs.working_dtype(x0)
     _inputs.check_size(layout.size)
-    lower, upper = _inputs.flat_bounds(*_inputs.split_bounds(bounds, layout), layout, dtype)
+    lower, upper = _inputs.flat_bounds(bounds, layout, dtype)
     traced = stage((f, ineq, eq), layout, dtype, args)
-    staged, observer = traced.staged, observer_for(callback)
-    compiled = staged.program(
-        (options, observer),
-        lambda: jax.jit(functools.partial(solve_staged, staged, options, observer)),
-    )
+    staged = traced.staged
+    solver = Solver(staged, options, observer_for(callback))
+    compiled = staged.program(solver, lambda: jax.jit(functools.partial(solve_task, solver)))
     data = Data(traced.parameters(jax.tree.leaves(args)), lower, upper)
-    return compiled(x0, data, warm_memory(warm_start, staged))
+    return compiled(Task(x0, data, warm_memory(warm_start, staged)))

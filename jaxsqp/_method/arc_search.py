@@ -105,8 +105,7 @@ def search_arc(problem: Problem, state: State, options: Options) -> Move:
         retry_unit_step = (correct & jnp.any(t != 0)) | (alpha == 0)
         next_alpha = jnp.where(retry_unit_step, 1, _shorter(alpha, step.decrease, achieved, options))
         move = Move(trial, alpha, accepted, finite, achieved > slack, last.nfev + 1, last.njev + passes)
-        distinct = (next_alpha * reach > epsilon(x)) & (move.nfev < MAX_TRIALS)
-        return _Search(move, next_alpha, t, ~accepted & distinct)
+        return _Search(move, next_alpha, t, ~accepted & (next_alpha * reach > epsilon(x)))
 
     no, none = jnp.asarray(False), jnp.asarray(0, jnp.int32)
     first = _Search(
@@ -115,4 +114,4 @@ def search_arc(problem: Problem, state: State, options: Options) -> Move:
         correction=jnp.zeros_like(step.p),
         again=(state.status == RUNNING) & all_finite(step.p),
     )
-    return lax.while_loop(lambda search: search.again, try_point, first).move
+    return lax.while_loop(lambda s: s.again & (s.move.nfev < MAX_TRIALS), try_point, first).move

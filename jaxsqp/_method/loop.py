@@ -4,15 +4,17 @@ The loop is entered at step 3, with a step that stays at x0. That way the user's
 and the QP each have one call site, and step 8 sees multipliers from the point it judges.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import all_finite, largest, select, when
+from jaxsqp._kernel import as_kernel
 from jaxsqp._method import scaling
 from jaxsqp._method.arc_search import Move, search_arc
 from jaxsqp._method.bfgs import diagonal_hessian, update_bfgs
-from jaxsqp._method.newton import exact_hessian
-from jaxsqp._method.optimality import Verdict, judge
+from jaxsqp._method.newton import use_exact_hessian
 from jaxsqp._method.penalty import raise_penalty, relax_penalty
 from jaxsqp._method.recovery import JUMP_SIZE, decide, inward
 from jaxsqp._method.state import (
@@ -78,27 +80,33 @@ def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None) -
 
 
 def iterate(problem: Problem, state: State, options: Options) -> tuple[State, Array]:
-    """One pass of the loop, and the α that it took."""
-    step = state.step
-    move = search_arc(problem, state, options)  # steps 3 to 5
-    state = _update_penalty(problem, state, options)  # step 7
-    state = _take_move(state, move, options)  # step 7, for H
-    state = scaling.measure_sizes(state)
+    """One pass of the loop, and the α that it took.
+
+    Several kernels compile side by side, and only the first holds the user's functions.
+    """
+    kernel = functools.partial(as_kernel, options.tune_for_cpu)
+    step, bend = state.step, None
+    move = kernel(search_arc, problem, state, options)  # steps 3 to 5
+    state = kernel(_update, problem, state, move, options)  # step 7
+    if options.hessian == "exact":
+        state, bend = kernel(use_exact_hessian, problem, state)
+    state = kernel(propose_step, problem, state, options)  # steps 2 and 6
+    state = kernel(decide, problem, state, step, move, bend, options)  # step 8
+    return state, move.alpha * move.accepted
+
+
+def _update(problem: Problem, state: State, move: Move, options: Options) -> State:
+    """Step 7, and step 1's first values whenever the model starts afresh."""
+    state = _update_penalty(problem, state, options)
+    state = scaling.measure_sizes(_take_move(state, move, options))
     if options.scaling:
         state = scaling.reweigh_rows(problem, state)
     memory = when(
         state.progress.restart,
-        lambda memory: scaling.restart_model(problem, state._replace(memory=memory), options).memory,
+        lambda memory: scaling.restart_model(state._replace(memory=memory), options).memory,
         state.memory,
     )
-    state = state._replace(memory=memory)
-    bend = None
-    if options.hessian == "exact":
-        hessian, bend = exact_hessian(problem, state, scaling.objective_unit(state))
-        state = state.remember(hessian=hessian)
-    state = propose_step(problem, state, options)  # steps 2 and 6
-    verdict = judge(problem, state, options)  # step 8
-    return decide(problem, state, step, move, verdict, bend, options), move.alpha * move.accepted
+    return state._replace(memory=memory)
 
 
 def _update_penalty(problem: Problem, state: State, options: Options) -> State:

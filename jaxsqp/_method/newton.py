@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxsqp._arrays import all_finite, epsilon, largest, length, position, tiny
 from jaxsqp._basis import active_basis
-from jaxsqp._method.state import Hessian, Problem, State
+from jaxsqp._method.scaling import objective_unit
+from jaxsqp._method.state import Problem, State
 from jaxsqp._qp import members
 from jaxsqp._status import RUNNING
 
@@ -76,11 +77,11 @@ class _Attempt(NamedTuple):
     again: Array
 
 
-def exact_hessian(problem: Problem, state: State, unit: Array) -> tuple[Hessian, Bend]:
-    """The convex model at the current point. `unit` is a typical change in the objective."""
+def use_exact_hessian(problem: Problem, state: State) -> tuple[State, Bend]:
+    """Replace H by the convex model at the current point."""
     point, memory = state.point, state.memory
     n, m = point.x.size, point.c.size
-    scale = point.extent
+    scale, unit = point.extent, objective_unit(state)
     gradient = state.objective_weight * point.gradient
     at_lower, at_upper, rows = members(memory.working_set, n, m)
     pull = point.lagrangian_gradient(state.objective_weight, memory.multipliers)
@@ -126,13 +127,13 @@ def exact_hessian(problem: Problem, state: State, unit: Array) -> tuple[Hessian,
         )
         grown = jnp.maximum(SHIFT_GROWTH * last.shift, memory.hessian.shift / SHIFT_GROWTH**2)
         grown = jnp.maximum(grown, jnp.where(jnp.isfinite(curvature), -2 * curvature, 0))
-        again = failed & (last.count < MAX_SHIFTS)
-        return _Attempt(done.vectors, jnp.where(again, grown, last.shift), bend, last.count + 1, again)
+        return _Attempt(done.vectors, jnp.where(failed, grown, last.shift), bend, last.count + 1, failed)
 
     least = jnp.maximum(floor, repair)
     straight = Bend(jnp.zeros_like(scale), jnp.zeros_like(unit))
     first = _Attempt(vectors, least, straight, jnp.asarray(0, jnp.int32), state.status == RUNNING)
-    end = lax.while_loop(lambda a: a.again, attempt, first)
+    end = lax.while_loop(lambda a: a.again & (a.count <= MAX_SHIFTS), attempt, first)
     shift = jnp.where(end.count > 1, end.shift, 0)
-    return memory.hessian._replace(inverse_root=end.vectors.T, shift=shift), end.bend
+    model = memory.hessian._replace(inverse_root=end.vectors.T, shift=shift)
+    return state.remember(hessian=model), end.bend
 from jaxsqp._tune import T

@@ -13,7 +13,7 @@ from jax import Array
 from jaxsqp._arrays import epsilon, largest, select
 from jaxsqp._method.arc_search import Move
 from jaxsqp._method.newton import Bend
-from jaxsqp._method.optimality import Verdict
+from jaxsqp._method.optimality import judge
 from jaxsqp._method.scaling import objective_unit
 from jaxsqp._method.state import Kind, Phase, Problem, Progress, State, Step
 from jaxsqp._options import Options
@@ -56,13 +56,12 @@ def decide(
     state: State,
     last: Step,
     move: Move,
-    verdict: Verdict,
     bend: Bend | None,
     options: Options,
 ) -> State:
     """Set the status, and replace the QP's step by a remedy where one is due."""
     progress, point, step = state.progress, state.point, state.step
-    phase = progress.phase
+    phase, verdict = progress.phase, judge(problem, state, options)
     theta = problem.theta(point.c, state.memory.weights)
 
     searched = last.kind == Kind.DESCEND

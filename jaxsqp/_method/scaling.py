@@ -38,7 +38,7 @@ def reweigh_rows(problem: Problem, state: State) -> State:
     return state.remember(weights=jnp.where(restart & (phase == Phase.SETTLE), uniform, weights))
 
 
-def restart_model(problem: Problem, state: State, options: Options) -> State:
+def restart_model(state: State, options: Options) -> State:
     """Step 1's H, μ and ν, in the problem's own scale."""
     point, memory = state.point, state.memory
     restoring = state.progress.phase != Phase.OPTIMISE

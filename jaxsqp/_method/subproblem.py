@@ -78,7 +78,7 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
     first = _Round(
         unsolved, memory.penalty, jnp.asarray(False), jnp.asarray(0, jnp.int32), state.status == RUNNING
     )
-    solution, penalty, guarded, _, _ = lax.while_loop(lambda r: r.again, solve_round, first)
+    solution, penalty, guarded, _, _ = lax.while_loop(lambda r: r.again & (r.count <= STEER_LIMIT + 1), solve_round, first)
 
     model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
     decrease = penalty.of(theta) - penalty.of(solution.zeta) - model_change

@@ -1,0 +1,85 @@
+"""Which arrays differ from one problem of a batch to the next."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsqp._inputs import is_numeric
+
+DEFAULT_BATCHED = {"x0": True, "args": True, "bounds": False}
+
+
+class Split(NamedTuple):
+    """A pytree's leaves in two lists, each with `None` where the other has a leaf."""
+
+    batched: list[Any]
+    shared: list[Any]
+
+    @classmethod
+    def of(cls, value: Any, marks: Any) -> "Split":
+        pairs = list(zip(jax.tree.leaves(value), jax.tree.leaves(marks), strict=True))
+        return cls(*([leaf if mark == own else None for leaf, mark in pairs] for own in (True, False)))
+
+    def leaves(self) -> list[Any]:
+        pairs = zip(self.batched, self.shared, strict=True)
+        return [shared if batched is None else batched for batched, shared in pairs]
+
+
+def mark_batched(values: dict[str, Any], batched: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Whether each leaf of each argument has a batch axis."""
+    batched = {} if batched is None else batched
+    if not isinstance(batched, Mapping) or not batched.keys() <= DEFAULT_BATCHED.keys():
+        raise ValueError(f"batched must be a dictionary like {DEFAULT_BATCHED}, not {batched!r}.")
+
+    def spread(mark: Any, part: Any) -> Any:
+        if not isinstance(mark, bool):
+            raise ValueError(mark)
+        return jax.tree.map(lambda leaf: mark and is_numeric(leaf), part)
+
+    marks = {}
+    for name, prefix in {**DEFAULT_BATCHED, **batched}.items():
+        try:
+            marks[name] = jax.tree.map(spread, prefix, values[name], is_leaf=lambda m: m is None)
+        except ValueError as error:
+            raise ValueError(
+                f"batched[{name!r}] must be True, False, or a prefix of the tree of {name} that "
+                f"holds them, not {prefix!r}."
+            ) from error
+    return marks
+
+
+def batch_size(values: dict[str, Any], marks: dict[str, Any]) -> int:
+    """The length that every batch axis has."""
+    sizes = {}
+    for name, value in values.items():
+        leaves = zip(jax.tree.leaves_with_path(value), jax.tree.leaves(marks[name]), strict=True)
+        for (path, leaf), mark in leaves:
+            place = name + jax.tree_util.keystr(path)
+            if mark and np.ndim(leaf) == 0:
+                raise ValueError(
+                    f"{place} is a scalar, with no batch axis. Give an array with one entry to "
+                    f"each problem, or mark it as shared in batched={{{name!r}: ...}}."
+                )
+            if mark:
+                sizes[place] = np.shape(leaf)[0]
+    if not sizes:
+        raise ValueError("Nothing is batched. For a single problem, use solve.")
+    if len(set(sizes.values())) > 1:
+        found = ", ".join(f"{place} has {size}" for place, size in sizes.items())
+        raise ValueError(
+            f"The leading axes disagree: {found}. Give each the same length, or mark what the "
+            'problems share, as in batched={"x0": False}.'
+        )
+    return next(iter(sizes.values()))
+
+
+def one_problem(value: Any, marks: Any) -> Any:
+    """The value with each batched leaf replaced by the type of one of its entries."""
+
+    def entry(leaf: Any, mark: bool) -> Any:
+        return jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)) if mark else leaf
+
+    return jax.tree.map(entry, value, marks)

@@ -1,0 +1,149 @@
+"""Feed a batch to the cores or the devices, a chunk at a time, and collect the answers."""
+
+import concurrent.futures
+import contextlib
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsqp._run import Answer
+
+AXIS = "problems"
+CHUNK_SECONDS = 0.05  # long beside the cost of a call, short beside a person's patience
+CHUNK_GROWTH = 8
+ALIGNMENT = 64  # bytes; JAX on a CPU adopts an array so aligned, and copies any other
+
+
+class Program(NamedTuple):
+    """A compiled function of (chunk, counts, shared), and the devices it spreads over."""
+
+    compiled: Any
+    mesh: Mesh
+    capacity: int  # problems to a device
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _on_host(leaf: Any) -> np.ndarray:
+    if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+        return multihost_utils.process_allgather(leaf, tiled=True)
+    return np.asarray(leaf)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % ALIGNMENT
+    return raw[offset : offset + size].view(dtype).reshape(shape)
+
+
+def _place(value: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    """Host arrays, the same in every process, as arrays of the whole mesh."""
+    sharding = NamedSharding(mesh, spec)
+
+    def place(leaf: Any) -> Any:
+        leaf = _on_host(leaf)
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
+    return jax.tree.map(place, value)
+
+
+@contextlib.contextmanager
+def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+    if not shown:
+        yield lambda _: None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+    with tqdm(total=total, unit="solve") as bar:
+        yield bar.update
+
+
+class _Queue:
+    """Hands out the problems in order, in shares that shrink so that workers end together."""
+
+    def __init__(self, size: int, workers: int) -> None:
+        self.size, self.workers, self.taken = size, workers, 0
+        self.lock = threading.Lock()
+
+    def take(self, wanted: int) -> slice:
+        with self.lock:
+            start = self.taken
+            self.taken += min(wanted, -((start - self.size) // self.workers))
+            return slice(start, self.taken)
+
+    def close(self) -> None:
+        with self.lock:
+            self.taken = self.size
+
+
+def _solve_part(program: Program, batched: Any, shared: Any, part: slice, answers: Answer) -> None:
+    """Deal a run of problems evenly to the devices, and store their answers."""
+    devices, capacity = program.mesh.size, program.capacity
+    ends = part.start + np.arange(devices + 1) * (part.stop - part.start) // devices
+    spans = list(enumerate(zip(ends, ends[1:], strict=False)))
+
+    def dealt(leaf: np.ndarray) -> np.ndarray:
+        chunk = np.zeros((devices, capacity, *leaf.shape[1:]), leaf.dtype)
+        for device, (start, stop) in spans:
+            chunk[device, : stop - start] = leaf[start:stop]
+        return chunk
+
+    def store(stack: np.ndarray, leaf: jax.Array) -> None:
+        chunk = np.asarray(leaf)
+        for device, (start, stop) in spans:
+            stack[start:stop] = chunk[device, : stop - start]
+
+    inputs = (jax.tree.map(dealt, batched), np.diff(ends).astype(np.int32))
+    if devices > 1:
+        inputs = _place(inputs, program.mesh, PartitionSpec(AXIS))
+    jax.tree.map(store, answers, program.compiled(*inputs, shared))
+
+
+def solve_in_chunks(program: Program, batched: Any, shared: Any, size: int, progress: bool) -> Answer:
+    """Every problem's answer, in NumPy arrays. Only they grow with the batch."""
+    mesh, x64 = program.mesh, jax.config.jax_enable_x64
+    batched, shared = jax.tree.map(_on_host, batched), _place(shared, mesh, PartitionSpec())
+    answers = jax.tree.map(
+        lambda leaf: _aligned_empty((size, *leaf.shape[2:]), leaf.dtype), program.compiled.out_info
+    )
+    on_cpu = mesh.devices.flat[0].platform == "cpu"
+    workers = min(_cores(), size) if on_cpu and mesh.size == 1 else 1
+    queue, most = _Queue(size, workers), mesh.size * program.capacity
+    # Processes must agree on each chunk, and an accelerator wants all its lanes full.
+    timed = on_cpu and jax.process_count() == 1
+
+    def work(report: Callable[[int], Any]) -> None:
+        wanted = mesh.size if timed else most
+        while (part := queue.take(wanted)).stop > part.start:
+            began, count = time.perf_counter(), part.stop - part.start
+            with jax.enable_x64(x64):  # the caller may have set it for its own thread alone
+                _solve_part(program, batched, shared, part, answers)
+            with queue.lock:
+                report(count)
+            if timed:
+                growth = min(CHUNK_GROWTH, CHUNK_SECONDS / (time.perf_counter() - began))
+                wanted = min(most, max(mesh.size, int(growth * count)))
+
+    # This thread only waits, so Ctrl-C reaches it at once. Closing the queue stops the rest.
+    pool = concurrent.futures.ThreadPoolExecutor(max(workers, 1))
+    with _progress_bar(size, progress) as report, pool:
+        try:
+            jobs = [pool.submit(work, report) for _ in range(workers if size else 0)]
+            for job in concurrent.futures.as_completed(jobs):
+                job.result()
+        finally:
+            queue.close()
+    return answers
