@@ -1,5 +1,8 @@
 """Smooth constrained optimisation for JAX, by sequential quadratic programming."""
 
+import importlib as _importlib
+import types as _types
+
 from jaxsqp._batch import solve_batch
 from jaxsqp._options import Options
 from jaxsqp._result import History, Multipliers, Result
@@ -7,3 +10,10 @@ from jaxsqp._solve import solve
 from jaxsqp._status import Status
 
 __all__ = ["History", "Multipliers", "Options", "Result", "Status", "solve", "solve_batch"]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    """Import `plot` and `scipy` on first use, since what they need is slow to import."""
+    if name in ("plot", "scipy"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -17,7 +17,7 @@ import numpy as np
 
 Fingerprint = dict[tuple[Hashable, ...], Hashable]
 
-MAX_DEPTH = 8
+MAX_DEPTH = 14
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy"} | (sys.stdlib_module_names - {"functools", "types"})
 
 
@@ -84,7 +84,9 @@ def _parts(value: Any, names: frozenset[str]) -> Iterator[tuple[Hashable, Any]]:
         home = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
         if not _from_library(home):
             yield from ((name, vars(value)[name]) for name in names & vars(value).keys())
-    elif not _from_library(type(value).__module__):
+    elif _from_library(type(value).__module__):
+        yield "__wrapped__", getattr(value, "__wrapped__", None)
+    else:
         yield from getattr(value, "__dict__", {}).items()
         for owner in type(value).__mro__[:-1]:
             yield owner, owner

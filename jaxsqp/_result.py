@@ -86,6 +86,7 @@ class Result:
     history: History | None
     _memory: Array  # for a warm start, packed into one vector
     _worst_row: Array
+    _gradient: Array
     _layouts: tuple[Layout, Layout, Layout] = dataclasses.field(metadata={"static": True})
 
     @property

@@ -48,6 +48,7 @@ class Answer(NamedTuple):
     stationarity: Array
     counts: Array  # nit, nfev and njev
     worst_row: Array
+    gradient: Array
     memory: Array
     records: Array | None
 
@@ -123,6 +124,7 @@ class Solver:
             stationarity=largest(residuals.gradient),
             counts=jnp.stack([state.nit, state.nfev, state.njev]),
             worst_row=position(violations),
+            gradient=point.gradient,
             memory=flatten(state.memory, point.x.dtype),
             records=carry.records,
         )

@@ -90,6 +90,7 @@ def to_result(staged: Staged, answer: Answer) -> Result:
         history=None if answer.records is None else as_history(answer.records, staged.x),
         _memory=answer.memory,
         _worst_row=answer.worst_row,
+        _gradient=answer.gradient,
         _layouts=(staged.x, staged.ineq, staged.eq),
     )
 

@@ -5,3 +5,7 @@ T.kunit=0.0
 T.share=1e-3
 T.past=0.0
 T.need=1e-2; T.cut=4.0; T.rmin=1e-2; T.rmax=1e3
+
+T.steer=0.9; T.help=2.0
+
+T.steer=0.01; T.mu0=10

@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
     feasible: Array
     optimal: Array
     least_violation: Array  # to first order, while restoring
-    unbounded: Array
+    diverged: Array
     error: Array  # the worst residual over its tolerance
 
 
@@ -42,7 +42,8 @@ def residuals_at(problem: Problem, state: State) -> Residuals:
     flat = (weight > 0) & jnp.all(point.gradient == 0)
     multipliers = jnp.where(flat, 0, state.memory.multipliers)
     pull = point.lagrangian_gradient(weight, multipliers)
-    held = jnp.where(pull > 0, point.x == problem.lower, point.x == problem.upper)
+    room = jnp.where(pull > 0, point.x - problem.lower, problem.upper - point.x)
+    held = room <= epsilon(room) * state.typical
     return Residuals(multipliers, jnp.where(held, -pull, 0), jnp.where(held, 0, pull))
 
 
@@ -110,14 +111,12 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     huge = 1e20 if point.x.dtype == jnp.float64 else 1e12
     open_side = jnp.isinf(jnp.where(point.x > 0, problem.upper, problem.lower))
     far = jnp.any(open_side & (jnp.abs(point.x) > huge * jnp.maximum(state.sizes.start, 1) ** 0.5))
-    roughly_feasible = jnp.all(violations <= jnp.maximum(row_limits, tol * row_sizes(point)))
-    unbounded = roughly_feasible & (far | (point.f < -huge * state.sizes.f))
     return Verdict(
         residuals=residuals,
         feasible=feasible,
         optimal=(weight > 0) & feasible & (error <= 1),
         least_violation=(weight == 0) & ~feasible & least_violation,
-        unbounded=(weight > 0) & unbounded,
+        diverged=(weight > 0) & (far | (point.f < -huge * state.sizes.f)),
         error=error,
     )
 from jaxsqp._tune import T

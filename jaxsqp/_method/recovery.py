@@ -84,7 +84,7 @@ def decide(
     # The penalty dwarfs the objective and still the step stays infeasible.
     unit = jnp.maximum(objective_unit(state), largest(state.sizes.terms) * T.past)
     starved = (state.memory.penalty.slope(theta) > T.starve * unit) & (step.zeta > 0.5 * theta)
-    to_restore = (phase == Phase.OPTIMISE) & ~verdict.feasible & (starved | exhausted)
+    to_restore = (phase == Phase.OPTIMISE) & ~verdict.feasible & (starved | exhausted | verdict.diverged)
     to_optimise = (phase != Phase.OPTIMISE) & verdict.feasible
     cornered = (phase != Phase.OPTIMISE) & ~verdict.feasible & (stationary | (exhausted & (phase == Phase.RESTORE)))
     returned = (phase == Phase.CONFIRM) & (theta > 0.99 * progress.stationary_theta)
@@ -110,7 +110,7 @@ def decide(
     status = jnp.select(
         [
             verdict.optimal & (stationary | (state.nit >= options.max_iter)),
-            verdict.unbounded,
+            verdict.diverged & verdict.feasible,
             infeasible,
             exhausted & ~switch & ~move.finite & (move.nfev > 0),
             exhausted & ~switch,

@@ -93,6 +93,7 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
 
 def _should_steer(theta: Array, zeta: Array, last: _Round, noise: Array) -> Array:
     """Whether the step barely reduces θ, and a larger penalty may do better."""
-    barely = zeta > (1 - STEER_SHARE) * theta + noise
-    helped = (last.count == 0) | (zeta > theta) | (theta - zeta > 2 * (theta - last.solution.zeta))
+    barely = zeta > T.steer * theta + noise
+    helped = (last.count == 0) | (zeta > theta) | (theta - zeta > T.help * (theta - last.solution.zeta))
     return barely & helped & (last.count < STEER_LIMIT)
+from jaxsqp._tune import T
