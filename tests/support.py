@@ -1,0 +1,94 @@
+"""Problems and independent checks that several test files share."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsqp
+
+ROOT = Path(__file__).parent.parent
+# Leaving BoxOSQP out shortens a compilation, in tests that are not about the QP.
+QUICK = jaxsqp.Options(qp="active-set")
+
+HS71_START = np.array([1.0, 5.0, 5.0, 1.0])
+HS71_RHS = np.array([25.0, 40.0])
+# Hock and Schittkowski's published solution.
+HS71_X = np.array([1.0, 4.7429994, 3.8211503, 1.3794082])
+HS71_F = 17.0140173
+
+
+def hs71_f(x, rhs):
+    return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
+
+
+def hs71_ineq(x, rhs):
+    return rhs[0] - x[0] * x[1] * x[2] * x[3]
+
+
+def hs71_eq(x, rhs):
+    return (x * x).sum() - rhs[1]
+
+
+HS71 = {"ineq": hs71_ineq, "eq": hs71_eq, "bounds": (1, 5)}
+
+
+def solve_hs71(rhs=HS71_RHS, x0=HS71_START, **settings):
+    return jaxsqp.solve(hs71_f, x0, args=(rhs,), **HS71, **settings)
+
+
+def hs71_sides(count, seed=0):
+    return np.random.default_rng(seed).uniform([20, 35], [30, 45], (count, 2))
+
+
+def hs71_kkt_error(result, rhs):
+    """The worst KKT residual, from derivatives written out in NumPy."""
+    x = np.asarray(result.x, float)
+    ineq, eq, lower, upper = (np.asarray(part, float) for part in result.multipliers)
+    total = x[:3].sum()
+    gradient = np.array([x[3] * (total + x[0]), x[0] * x[3], x[0] * x[3] + 1, x[0] * total])
+    stationarity = gradient - ineq * x.prod() / x + eq * 2 * x - lower + upper
+    c, h = hs71_ineq(x, rhs), hs71_eq(x, rhs)
+    signs = np.minimum(np.hstack([ineq, lower, upper, -c, x - 1, 5 - x]), 0)
+    gaps = np.hstack([ineq * c, lower * (x - 1), upper * (5 - x)])
+    return np.abs(np.hstack([stationarity, h, signs, gaps])).max()
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2)
+
+
+def lane(batch, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
+
+
+def python_command(code):
+    return [sys.executable, "-W", "error", "-c", textwrap.dedent(code)]
+
+
+def python_environment(**variables):
+    return {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **variables}
+
+
+def run_python(code, cwd=None, timeout=300, **variables):
+    """Run code in a fresh interpreter, where a warning is an error, and return its output."""
+    done = subprocess.run(
+        python_command(code),
+        env=python_environment(**variables),
+        cwd=cwd,
+        timeout=timeout,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -1,0 +1,166 @@
+"""The kinds of small problem on which solvers fail. Every answer is a closed form."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import distance, rosenbrock
+
+import jaxsqp
+from jaxsqp import Status
+
+INF = np.inf
+EXACT = jaxsqp.Options(hessian="exact")
+TIMES = np.linspace(0, 1, 20)
+
+
+def outside_circle(x):
+    return 1 - x[0] ** 2 - x[1] ** 2 / 4
+
+
+def flat_entropy(p):
+    return jnp.sum(p * jnp.log(p))
+
+
+# Each case is (f, x0, the other arguments, the solution).
+SOLVABLE = {
+    "small gradient, large variables, integer start": (
+        lambda x: -(x[0] ** 0.25) * x[1] ** 0.5 / 1000,
+        [4000, 5000],
+        {"eq": lambda x: x.sum() - 9000, "bounds": (0, 9000)},
+        [3000, 6000],
+    ),
+    "large objective": (
+        lambda x: 1e7 * distance(x[0] + x[1] * TIMES, 1 + 0.5 * TIMES),
+        [0.2, 0.1],
+        {"ineq": lambda x: x[1] - x[0], "bounds": ([0, 0], [4, 1])},
+        [1, 0.5],
+    ),
+    "tiny objective, mixed scales": (
+        lambda x: distance(x[0] * jnp.exp(-x[1] * TIMES), 2e-8 * np.exp(-3 * TIMES)),
+        [1e-8, 2.0],
+        {},
+        [2e-8, 3],
+    ),
+    "tiny gradient at the start": (lambda x: -jnp.exp(-((x - 6) ** 2)), 0.0, {}, 6),
+    "more equalities than variables": (
+        rosenbrock,
+        [0.0, 0.0],
+        {"eq": lambda x: jnp.array([x[0] - 2, x[0] + x[1] - 5, x[0] * x[1] - 6])},
+        [2, 3],
+    ),
+    "every equality twice": (
+        lambda x: 3 * x[0] + 4 * x[1],
+        [1.0, 2.0],
+        {"eq": lambda x: jnp.repeat(x @ x - 25, 2)},
+        [-3, -4],
+    ),
+    "inconsistent linearisation": (
+        lambda x: x @ x,
+        [0.1, 1.0],
+        {"eq": lambda x: x.sum() - 3, "ineq": lambda x: 4 - x[0] ** 2, "bounds": (0, INF)},
+        [2, 1],
+    ),
+    "a feasible set of one point": (
+        lambda x: x[0] - 2 * x[1],
+        [3.0, -1.0],
+        {"ineq": lambda x: jnp.array([1 - x[0], 2 - x[1], x.sum() - 3])},
+        [1, 2],
+    ),
+    "one variable fixed, with an infinite slope": (
+        lambda x: jnp.sqrt(x[0]) + (x[1] - 3) ** 2,
+        [1, 1],
+        {"bounds": ([0, -INF], [0, INF])},
+        [0, 3],
+    ),
+    "every variable fixed": (jnp.prod, [1, 2, 3], {"bounds": (4, 4)}, [4, 4, 4]),
+    "start outside the bounds": (rosenbrock, [-7, 9], {"bounds": (0, 0.5)}, [0.5, 0.25]),
+    "NaN at a trial point": (
+        flat_entropy,
+        [0.9, 0.05, 0.03, 0.02],
+        {"eq": lambda p: p.sum() - 1},
+        [0.25] * 4,
+    ),
+    "infinite gradient on a bound": (
+        lambda x: jnp.sqrt(x[1]),
+        [-1.0, 6.0],
+        {"ineq": lambda x: jnp.array([x[0], 2 - x[0]]) ** 3 - x[1], "bounds": ([-INF, 0], INF)},
+        [1, 1],
+    ),
+    "start on a bound where the gradient is infinite": (
+        lambda x: x - 2 * jnp.sqrt(x),
+        0.0,
+        {"bounds": (0, None)},
+        1,
+    ),
+    "no constraints, integer start": (rosenbrock, [-4, 7], {}, [1, 1]),
+    "no constraint qualification": (
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+        [-2.0, -2.0],
+        {"ineq": lambda x: x[1] - (1 - x[0]) ** 3, "bounds": (0, None)},
+        [1, 0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOLVABLE)
+def test_solvable(name):
+    f, x0, problem, expected = SOLVABLE[name]
+    result = jaxsqp.solve(f, x0, **problem)
+    assert result.success, result
+    np.testing.assert_allclose(result.x, expected, rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [jaxsqp.Options(), EXACT], ids=["bfgs", "exact"])
+def test_constraint_gradient_zero_at_the_start(options):
+    result = jaxsqp.solve(lambda x: x @ x, [0.0, 0.0], eq=outside_circle, options=options)
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x), [1, 0], atol=1e-6)
+
+
+def test_exact_hessians_leave_a_constrained_maximum():
+    line = {"eq": lambda x: x.sum() - 2, "bounds": (0, 9)}
+    result = jaxsqp.solve(jnp.prod, [0.0, 0.0], options=EXACT, **line)
+    assert result.success
+    np.testing.assert_allclose(np.sort(result.x), [0, 2], atol=1e-8)
+
+
+def test_exact_hessians_leave_a_saddle_and_converge_quadratically():
+    options = jaxsqp.Options(hessian="exact", history=True)
+    result = jaxsqp.solve(lambda x: x[0] ** 2 + (x[1] ** 2 - 3) ** 2, [0.0, 0.0], options=options)
+    np.testing.assert_allclose(np.abs(result.x), [0, np.sqrt(3)], atol=1e-8)
+    errors = np.abs(np.abs(result.history.x[: result.nit + 1, 1]) - np.sqrt(3))[-3:]
+    assert np.all(errors[1:] <= 2 * errors[:-1] ** 2 + 1e-15)
+
+
+def test_start_already_optimal_with_a_negative_multiplier():
+    result = jaxsqp.solve(lambda x: 2 * x[1], [0.0, 0.0], eq=lambda x: x[1] - x[0] ** 2)
+    assert result.success
+    assert result.nit == 0
+    assert result.multipliers.eq == pytest.approx(-2)
+
+
+def test_float32_start_while_float64_is_on():
+    band = {"ineq": lambda x: jnp.abs(np.ones(2)) * jnp.array([x.sum() - 2, -2 - x.sum()])}
+    result = jaxsqp.solve(lambda x: distance(x, np.ones(20)), np.zeros(20, np.float32), **band)
+    assert result.success
+    assert result.x.dtype == result.fun.dtype == np.float32
+    np.testing.assert_allclose(result.x, 0.1, atol=1e-4)
+
+
+def test_equality_against_an_inequality_and_a_bound():
+    result = jaxsqp.solve(
+        lambda x: x @ x,
+        [2.0, 2.0],
+        eq=lambda x: x.sum() - 1,
+        ineq=lambda x: 4 - x[0],
+        bounds=(0, None),
+    )
+    assert result.status == Status.INFEASIBLE
+    np.testing.assert_allclose([*result.x, result.violation], [2.5, 0, 1.5], atol=1e-6)
+
+
+def test_constant_objective_and_infeasible():
+    rows = {"ineq": lambda x: {"low": -x, "high": jnp.array([[-9, 5 - x.sum()]])}}
+    result = jaxsqp.solve(lambda x: 1.0, [0.3, -0.4], bounds=(-1, 1), **rows)
+    assert result.status == Status.INFEASIBLE
+    assert "ineq['high'][0, 1], by 3" in result.message

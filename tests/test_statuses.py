@@ -1,0 +1,74 @@
+"""Each failing status, with the point and the advice that go with it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import QUICK, rosenbrock
+
+import jaxsqp
+from jaxsqp import Status
+
+
+def two_discs(x, gap):
+    return jnp.hypot(x[0] - jnp.array([-1, 1]) * (1 + gap), x[1]) ** 2 - 1
+
+
+def height(x, _):
+    return x[1]
+
+
+def test_infeasible_returns_the_least_violation_however_small_the_gap():
+    for gap in (1, 1e-2, 1e-4):
+        result = jaxsqp.solve(height, [0.5, 2.0], ineq=two_discs, args=(float(gap),))
+        assert result.status == Status.INFEASIBLE, gap
+        np.testing.assert_allclose(result.x, 0, atol=1e-3)
+        assert result.violation == pytest.approx((1 + gap) ** 2 - 1, rel=1e-3)
+    overlapping = jaxsqp.solve(height, [0.5, 2.0], ineq=two_discs, args=(-1e-4,))
+    assert overlapping.success
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_unbounded(dtype):
+    result = jaxsqp.solve(lambda x: -2 * x[0] - x[1], np.zeros(2, dtype), ineq=lambda x: x[0] - x[1])
+    assert result.status == Status.UNBOUNDED
+    assert np.all(np.isfinite(result.x))
+    assert "bounds" in result.message
+
+
+def test_a_distant_minimum_is_not_unbounded():
+    result = jaxsqp.solve(lambda x: -x, 0.0, bounds=(None, 1e25), options=QUICK)
+    assert result.success
+    assert result.x == 1e25
+
+
+def test_nonfinite_at_the_start():
+    for start in (-2.0, np.nan, np.inf):
+        result = jaxsqp.solve(jnp.log, start, options=QUICK)
+        assert result.status == Status.NONFINITE
+        np.testing.assert_array_equal(result.x, start)
+
+
+def test_a_kink_stalls_and_is_not_a_success():
+    def f(x):
+        return jnp.where(x > 0.3, x - 0.3, 2 * (0.3 - x))
+
+    result = jaxsqp.solve(f, 2.0, options=QUICK)
+    assert result.status == Status.STALLED
+    assert result.x == pytest.approx(0.3)
+    assert "smooth" in result.message
+
+
+def test_a_wrong_gradient_is_not_a_success():
+    def f(x):
+        return (x - 1) ** 2 + 5 * (x - jax.lax.stop_gradient(x))
+
+    assert jaxsqp.solve(f, 3.0, options=QUICK).status == Status.STALLED
+
+
+def test_max_iter():
+    result = jaxsqp.solve(rosenbrock, [-1.2, 1], options=jaxsqp.Options(max_iter=3, qp="active-set"))
+    assert (result.status, result.nit) == (Status.MAX_ITER, 3)
+    assert not result.success
+    assert result.fun == pytest.approx(rosenbrock(np.asarray(result.x)))
+    assert "max_iter" in result.message

@@ -1,0 +1,63 @@
+import jax
+import numpy as np
+import pytest
+from support import HS71_RHS, HS71_START, hs71_kkt_error, hs71_sides, lane, solve_hs71
+
+import jaxsqp
+
+
+def test_a_small_change_takes_at_most_three_iterations():
+    first = solve_hs71()
+    for change in ([0.01, 0.01], [-0.01, 0.01], [0.01, -0.01], [-0.01, -0.01]):
+        warm = solve_hs71(HS71_RHS + change, first.x, warm_start=first)
+        assert warm.success
+        assert warm.nit <= 3
+        assert hs71_kkt_error(warm, HS71_RHS + change) < 1e-6
+
+
+def test_a_failed_solve_passes_nothing_on():
+    cold = solve_hs71()
+    for rhs in ([np.nan, 40.0], [25.0, 200.0]):
+        failed = solve_hs71(np.array(rhs))
+        assert not failed.success
+        warm = solve_hs71(warm_start=failed)
+        assert warm.nit == cold.nit
+        np.testing.assert_allclose(warm.x, cold.x, atol=1e-10)
+
+
+def test_the_point_is_still_x0_and_any_old_solve_will_do():
+    first = solve_hs71()
+    for rhs in hs71_sides(30):
+        warm = solve_hs71(rhs, HS71_START, warm_start=first)
+        assert warm.nit > 1
+        assert hs71_kkt_error(warm, rhs) < 1e-6
+
+
+def test_the_wrong_shape_is_an_error():
+    first = solve_hs71()
+    with pytest.raises(ValueError, match=r"warm_start.*x0 has the shape \(4,\).*\(3,\)"):
+        jaxsqp.solve(lambda x: x @ x, np.ones(3), warm_start=first)
+    with pytest.raises(ValueError, match=r"warm_start.*ineq"):
+        jaxsqp.solve(lambda x: x @ x, np.ones(4), warm_start=first)
+    with pytest.raises(ValueError, match="batch shape"):
+        solve_hs71(warm_start=jax.tree.map(lambda leaf: leaf[None], first))
+
+
+def test_penalties_do_not_creep_over_a_long_scan_under_vmap():
+    options = jaxsqp.Options(history=True, max_iter=40, qp="active-set")
+
+    def follow(path):
+        def step(last, rhs):
+            result = solve_hs71(rhs, last.x, warm_start=last, options=options)
+            return result, result
+
+        return jax.lax.scan(step, solve_hs71(path[0], options=options), path)[1]
+
+    paths = hs71_sides(2000).reshape(2, 1000, 2)
+    results = jax.jit(jax.vmap(follow))(paths)
+    assert np.all(results.success)
+    assert hs71_kkt_error(lane(results, (1, -1)), paths[1, -1]) < 1e-6
+    early, late = slice(10, 110), slice(-100, None)
+    assert results.nit[:, late].mean() < results.nit[:, early].mean() + 0.5
+    for penalty in (results.history.mu, results.history.nu):
+        assert penalty[:, late, 0].max() < 3 * penalty[:, early, 0].max()
