@@ -109,8 +109,12 @@ def release(basis: Basis, constraint: Array) -> Basis:
     )
 
 
-def active_basis(jacobian: Array, rows: Array, pinned: Array) -> Basis:
-    """The basis of the pinned variables and the chosen rows, labelled in that order."""
+def active_basis(jacobian: Array, rows: Array, pinned: Array, dep=2/3) -> Basis:
+    """The basis of the pinned variables and the chosen rows, labelled in that order.
+
+    Rows that depend on each other at a solution only nearly do so beside it, so the test of
+    dependence is wider here than rounding.
+    """
     m, n = jacobian.shape
     basis = unit_basis(pinned, n + m, jacobian.dtype)
     if m == 0:
@@ -118,6 +122,6 @@ def active_basis(jacobian: Array, rows: Array, pinned: Array) -> Basis:
 
     def normal_of(constraint: Array) -> tuple[Array, Array]:
         normal = jacobian[constraint - n]
-        return normal, length(normal)
+        return normal, length(normal) * epsilon(normal) ** (dep - 1) / DEPENDENCE_ROUNDINGS
 
     return admit_all(basis, jnp.concatenate([jnp.zeros(n, bool), rows]), normal_of)

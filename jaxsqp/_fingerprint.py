@@ -80,10 +80,15 @@ def _parts(value: Any, names: frozenset[str]) -> Iterator[tuple[Hashable, Any]]:
         yield from value.items()
     elif isinstance(value, list | tuple):
         yield from enumerate(value)
-    elif isinstance(value, types.ModuleType | type):
-        home = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
-        if not _from_library(home):
+    elif isinstance(value, types.ModuleType):
+        if not _from_library(value.__name__):
             yield from ((name, vars(value)[name]) for name in names & vars(value).keys())
+    elif isinstance(value, type):
+        if not _from_library(value.__module__):
+            members = vars(value).items()
+            yield from (pair for pair in members if pair[0] == "__call__" or pair[0][:2] != "__")
+    elif isinstance(value, property):
+        yield "get", value.fget
     elif _from_library(type(value).__module__):
         yield "__wrapped__", getattr(value, "__wrapped__", None)
     else:
@@ -118,8 +123,6 @@ def fingerprint(*roots: object) -> Fingerprint:
         found[path] = _token(value)
         if isinstance(value, types.FunctionType):
             names = _names(value.__code__)
-        elif isinstance(value, types.MethodType) and hasattr(value.__func__, "__code__"):
-            names = _names(value.__func__.__code__)
         elif isinstance(value, numbers.Number | str | np.ndarray | jax.Array | None):
             return
         if (id(value), names) not in seen and len(path) <= MAX_DEPTH:
@@ -128,7 +131,7 @@ def fingerprint(*roots: object) -> Fingerprint:
                 visit((*path, key), part, names)
 
     for index, root in enumerate(roots):
-        visit((index,), root, frozenset({"__call__"}))
+        visit((index,), root, frozenset())
     return found
 
 

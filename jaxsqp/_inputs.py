@@ -135,6 +135,8 @@ def _broadcast_side(name: str, side: Any, default: float, layout: Layout) -> lis
             if any(item is None for item in limit):
                 raise TypeError(f"{name} holds None. Write ±inf for no limit. {SCIPY_CURE}")
             limit = _stack(limit)
+        elif isinstance(limit, dict):
+            raise ValueError("The tree is deeper than that of x0.")
         require_real(name, limit)
         library = jnp if is_traced(limit) else np
         return [library.broadcast_to(limit, layout.shapes[at]) for at in jax.tree.leaves(places)]

@@ -70,7 +70,9 @@ def as_kernel(enabled: bool, function: Callable[..., T], *arguments: Any) -> T:
         return jax.core.eval_jaxpr(closed.jaxpr, inputs)
 
     def marked(inputs: list[Any]) -> Any:
-        # XLA aborts on a marked call with an unused input, so each is also an output.
+        # XLA aborts on a marked call with an unused input. So each input is also an output,
+        # and is hidden from the pass that moves constants into a call.
+        inputs = lax.optimization_barrier(inputs)
         call = jax.jit(lambda inputs: lax.optimization_barrier((plain(inputs), inputs)))
         hinted = set_xla_metadata(call(inputs), xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(hinted)[0]

@@ -16,7 +16,7 @@ from jaxsqp._method.loop import blank_memory, initialise, iterate
 from jaxsqp._method.optimality import residuals_at
 from jaxsqp._method.state import State
 from jaxsqp._options import Options
-from jaxsqp._problem import Data, flat_problem
+from jaxsqp._problem import Data, flat_problem, solver_numerics
 from jaxsqp._staging import Staged
 from jaxsqp._status import RUNNING, Status
 
@@ -79,7 +79,7 @@ class Solver:
             inherited = (succeeded & all_finite(packed), memory)
         shape = (self.options.max_iter + 1, _watch.FIGURES + x0.size)
         records = jnp.full(shape, jnp.nan, x0.dtype) if self.options.history else None
-        return Carry(initialise(problem, x0, inherited), records)
+        return Carry(initialise(problem, x0, inherited, self.options), records)
 
     def unfinished(self, carry: Carry) -> Array:
         # The status already covers the limit, but XLA spends a second or so looking for the
@@ -148,6 +148,7 @@ class Solver:
         mappable = custom_vmap(run)
 
         @mappable.def_vmap
+        @solver_numerics()
         def run_many(size: int, batched: Any, tasks: Task) -> tuple[Answer, Any]:
             axes = (jax.tree.map(lambda flag: 0 if flag else None, batched[0]),)
             in_turn = sequential_vmap(lambda task: as_kernel(True, run, task))

@@ -23,7 +23,6 @@ from jaxsqp._staging import Staged
 
 WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
 
-Pair = tuple[Array, Array]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -44,7 +43,7 @@ def _active_constraints(problem: Problem, solution: Solution, hessian: Array, to
     return active_basis(jacobian, pushes | problem.is_eq, pinned)
 
 
-def _factorise(basis: Basis, hessian: Array) -> tuple[Callable[[Pair], Pair], Array]:
+def _factorise(basis: Basis, hessian: Array) -> tuple[Callable[[Array], Array], Array]:
     """A solver of the KKT system on the null space, and whether the minimum is strict."""
     null, vectors = ~basis.taken, basis.vectors
     sizes = jnp.sum((jnp.abs(vectors) @ jnp.abs(hessian)) * jnp.abs(vectors), axis=1)
@@ -53,13 +52,13 @@ def _factorise(basis: Basis, hessian: Array) -> tuple[Callable[[Pair], Pair], Ar
     done = conjugate(reduced, vectors, null, jnp.zeros_like(sizes))
     conjugated = jnp.where(null[:, None], done.vectors, 0)
 
-    def solve(right: Pair) -> Pair:
-        force, gaps = right
+    def solve(right: Array) -> Array:
+        force, gaps = jnp.split(right, [null.size])
         dx = basis.by_slot(gaps) @ vectors
         for _ in range(2):  # the second pass removes the error of the small shift above
             dx = dx + (conjugated @ (force - hessian @ dx)) @ conjugated
         balance = basis.by_constraint(vectors @ (force - hessian @ dx))
-        return dx, jnp.where(basis.admitted, balance, gaps)
+        return jnp.concatenate([dx, jnp.where(basis.admitted, balance, gaps)])
 
     return solve, (done.failed < 0) & all_finite(conjugated)
 
@@ -135,7 +134,7 @@ def _change_in_f(
 
 def _change_in_point(
     staged: Staged, tol: float, data: Data, changes: list[Any], solution: Solution, success: Array
-) -> tuple[Pair, Array]:
+) -> tuple[Array, Array]:
     """The change in x and in the signed multipliers, and whether it exists."""
     n, one = solution.x.size, jnp.ones((), solution.x.dtype)
 
@@ -156,18 +155,20 @@ def _change_in_point(
     problem = flat_problem(staged, data)
     hessian, jacobian = hessian_at(problem, solution), problem.derivatives(solution.x)[1]
 
-    def residuals(data: Data) -> Pair:
+    def residuals(data: Data) -> Array:
         problem = flat_problem(staged, data)
         gradient, jacobian = problem.derivatives(solution.x)
         gaps = _gaps(problem, solution, problem.values(solution.x)[1])
-        return gradient + solution.multipliers @ jacobian, jnp.where(basis.admitted, gaps, 0)
+        pull = gradient + solution.multipliers @ jacobian
+        return jnp.concatenate([pull, jnp.where(basis.admitted, gaps, 0)])
 
-    def kkt_product(change: Pair) -> Pair:
-        dx, active = change[0], jnp.where(basis.admitted, change[1], 0)
-        moved = jnp.where(basis.admitted, jnp.concatenate([dx, jacobian @ dx]), change[1])
-        return hessian @ dx + active[:n] + active[n:] @ jacobian, moved
+    def kkt_product(change: Array) -> Array:
+        dx, signed = jnp.split(change, [n])
+        active = jnp.where(basis.admitted, signed, 0)
+        moved = jnp.where(basis.admitted, jnp.concatenate([dx, jacobian @ dx]), signed)
+        return jnp.concatenate([hessian @ dx + active[:n] + active[n:] @ jacobian, moved])
 
-    right = jax.tree.map(jnp.negative, _tangent_of(residuals, data, changes, valid))
+    right = -_tangent_of(residuals, data, changes, valid)
     return lax.custom_linear_solve(kkt_product, right, lambda _, b: solve(b), symmetric=True), valid
 
 
@@ -180,8 +181,9 @@ def _jvp(staged: Staged, tol: float, primals: Any, tangents: Any) -> tuple[Solut
         return solution, jax.tree.map(jnp.zeros_like, solution)
     with solver_numerics():
         df = _change_in_f(staged, data, changes, solution, success)
-        (dx, signed), valid = _change_in_point(staged, tol, data, changes, solution, success)
-        n = dx.size
+        change, valid = _change_in_point(staged, tol, data, changes, solution, success)
+        n = solution.x.size
+        dx, signed = jnp.split(change, [n])
         lower = jnp.where(solution.lower > 0, -signed[:n], 0)
         upper = jnp.where(solution.upper > 0, signed[:n], 0)
         point = jnp.concatenate([dx, lower, upper, signed[n:]])

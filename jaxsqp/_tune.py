@@ -9,3 +9,17 @@ T.need=1e-2; T.cut=4.0; T.rmin=1e-2; T.rmax=1e3
 T.steer=0.9; T.help=2.0
 
 T.steer=0.01; T.mu0=10
+
+T.self=0.25; T.ez=0; T.rz=1e-3
+
+T.dep=2/3
+
+T.aug=1; T.ang=.2; T.om=1.0; T.sr=10.0; T.srmin=2.0
+
+T.pin=1
+
+T.thr=0.; T.selfn=10**6; T.woff=0
+
+T.starve=1e9
+
+T.ez=2

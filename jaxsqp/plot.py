@@ -52,9 +52,9 @@ def convergence(result: Result | History) -> Figure:
     figure, grid = plt.subplots(2, 2, figsize=(8, 5.5), sharex=True, layout="constrained")
     for axes, (title, curves) in zip(grid.flat, panels.items(), strict=True):
         logarithmic = len(curves) > 1 and any(np.any(values > 0) for values in curves.values())
-        for label, values in curves.items():
+        for (label, values), style in zip(curves.items(), ("o-", ".--"), strict=False):
             shown = np.where(values > 0, values, np.nan) if logarithmic else values
-            axes.plot(shown, marker=".", label=label)
+            axes.plot(shown, style, markersize=4, label=label)
         axes.set(title=title, yscale="log" if logarithmic else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(alpha=0.3)

@@ -68,7 +68,7 @@ def test_the_second_order_correction_saves_the_unit_step(monkeypatch):
         )
 
     corrected = solve_on_circle()
-    monkeypatch.setattr(arc_search, "second_order_correction", lambda _, s, __: 0 * s.step.p)
+    monkeypatch.setattr(arc_search, "second_order_correction", lambda _, s, *__: 0 * s.step.p)
     plain = solve_on_circle()
     np.testing.assert_allclose(corrected.x, [1, 0], atol=1e-7)
     assert np.all(corrected.history.alpha[1 : corrected.nit + 1] == 1)

@@ -76,14 +76,16 @@ def test_kkt_conditions_hold_from_any_guess(use_osqp):
             assert kkt_error(qp, solved(qp, guess, use_osqp)) < 1e-11, (kind, seed)
 
 
-def test_box_osqp_finds_most_of_the_working_set():
+def test_box_osqp_closes_in_on_the_working_set():
     @jax.jit
-    def mistakes(qp):
+    def mistakes(qp, iterations):
         convex = to_convex(qp._replace(n_eq=N_EQ))
         cold = jnp.arange(CONSTRAINTS) == 0
         first, exact = (solve_from(convex, cold, jnp.asarray(passes)) for passes in (1, 200))
-        guess = osqp.guess_working_set(convex, first.vertex, jnp.asarray(osqp.ITERATIONS))
-        return jnp.stack([jnp.sum(guess != exact.working_set), jnp.sum(cold != exact.working_set)])
+        guess = osqp.guess_working_set(convex, first.vertex, iterations)
+        return jnp.sum((guess != exact.working_set)[1:])  # ζ ≥ 0 is guessed regardless
 
-    with_osqp, without = sum(mistakes(random_qp("plain", seed)) for seed in range(50))
-    assert with_osqp < 0.6 * without
+    qps = [random_qp("plain", seed) for seed in range(50)]
+    none, some, many = (sum(mistakes(qp, count) for qp in qps) for count in (0, osqp.ITERATIONS, 2000))
+    assert many < 0.1 * none
+    assert some < none

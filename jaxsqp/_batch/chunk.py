@@ -35,7 +35,8 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Ans
         zero = jnp.zeros_like(count)
         return lax.fori_loop(zero, count, solve_next, _room(run.eval_shape(task_at(zero)), capacity))
 
-    return as_kernel(True, solve_all)
+    import os
+    return as_kernel(os.environ.get('WHOLE')=='1', solve_all)
 
 
 class _Lanes(NamedTuple):

@@ -35,13 +35,15 @@ class _Search(NamedTuple):
     again: Array
 
 
-def second_order_correction(problem: Problem, state: State, c_trial: Array) -> Array:
+def second_order_correction(problem: Problem, state: State, c_trial: Array, options: Options) -> Array:
     """Step 4, with `= 0` as in section 3. Variables on an active bound stay there."""
     point, p = state.point, state.step.p
     at_lower, at_upper, rows = members(state.memory.working_set, p.size, c_trial.size)
     pinned = (at_lower & (p == problem.lower - point.x)) | (at_upper & (p == problem.upper - point.x))
     basis = active_basis(point.jacobian, rows, pinned)
-    t = -(basis.by_slot(jnp.concatenate([jnp.zeros_like(p), c_trial])) @ basis.vectors)
+    # While ζ > 0 the QP aimed at ζ and not at 0, and only the miss is of second order.
+    miss = c_trial - (point.c + point.jacobian @ p) if options.safeguards else c_trial
+    t = -(basis.by_slot(jnp.concatenate([jnp.zeros_like(p), miss])) @ basis.vectors)
     # A correction of rounding size, as linear rows give, would only repeat the trial.
     worthwhile = length(t) > SLACK_ROUNDINGS * epsilon(p) * length(point.x + p)
     return jnp.where(worthwhile & (length(t) < length(p)), t, 0)
@@ -101,7 +103,7 @@ def search_arc(problem: Problem, state: State, options: Options) -> Move:
         correct = (last.nfev == 0) & ~passes & finite
         t = search.correction
         if c.size:
-            t = when(correct, lambda _: second_order_correction(problem, state, c), t)
+            t = when(correct, lambda _: second_order_correction(problem, state, c, options), t)
         retry_unit_step = (correct & jnp.any(t != 0)) | (alpha == 0)
         next_alpha = jnp.where(retry_unit_step, 1, _shorter(alpha, step.decrease, achieved, options))
         move = Move(trial, alpha, accepted, finite, achieved > slack, last.nfev + 1, last.njev + passes)

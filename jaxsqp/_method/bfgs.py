@@ -3,18 +3,44 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import all_finite, largest, select, tiny
-from jaxsqp._method.state import Hessian
+from jaxsqp._arrays import all_finite, epsilon, largest, length, select, tiny
+from jaxsqp._method.state import Age, Hessian, State
 from jaxsqp._options import Options
 
 DAMPING = 0.2
-DRIFT = 0.1
+DRIFT = 0.1  # between the two factors, beyond which the model is started afresh
+FIRST_SCALING = (1e-2, 1e8)  # the range of the first update's rescaling of H
+LATER_SCALING = 0.25  # the least that a later update multiplies H by
+LEAST_COSINE = 0.5  # between s and y, that augmentation aims at
 
 
 def diagonal_hessian(diagonal: Array) -> Hessian:
     """A model that has learnt nothing yet."""
     root = jnp.sqrt(diagonal)
-    return Hessian(jnp.diag(root), jnp.diag(1 / root), jnp.asarray(0, jnp.int32), jnp.zeros_like(root[0]))
+    return Hessian(jnp.diag(root), jnp.diag(1 / root), jnp.asarray(Age.NEW, jnp.int32), jnp.zeros_like(root[0]))
+
+
+def augmented(state: State, s: Array, y: Array) -> Array:
+    """`y` for an augmented Lagrangian that curves upwards along `s`, if a mild one does.
+
+    Across the active rows L may curve downwards, and damping that in solve after solve ruins
+    an inherited model. Curvature added there leaves the QP's step as it is.
+    """
+    point, memory = state.point, state.memory
+    weights = jnp.where(memory.multipliers != 0, memory.weights, 0)
+    moved = weights * (point.jacobian @ s)
+    lacking = LEAST_COSINE * length(s / point.extent) * length(y * point.extent) - s @ y
+    omega = jnp.clip(lacking / jnp.maximum(moved @ moved, tiny(s)), 0, memory.penalty.mu)
+    return y + (omega * weights * moved) @ point.jacobian
+
+
+def _rescaling(age: Array, ratio: Array) -> Array:
+    """What to multiply H by, when the curvature met is `ratio` times that modelled.
+
+    BFGS is slow to correct an H that is too large, so a new model shrinks as a whole.
+    """
+    first, later = jnp.clip(ratio, *FIRST_SCALING), jnp.clip(ratio, T.self, 1)
+    return jnp.where((ratio > 0) & (age != Age.INHERITED), jnp.where(age == Age.NEW, first, later), 1)
 
 
 def update_bfgs(hessian: Hessian, s: Array, y: Array, options: Options) -> tuple[Hessian, Array]:
@@ -22,10 +48,7 @@ def update_bfgs(hessian: Hessian, s: Array, y: Array, options: Options) -> tuple
     u = hessian.root @ s
     sound = largest(hessian.inverse_root @ u - s) <= DRIFT * largest(s)
     ratio = (s @ y) / (u @ u)
-    resize = jnp.ones_like(ratio)
-    if options.scaling:
-        resize = jnp.where((hessian.updates == 0) & (ratio > 0), jnp.sqrt(jnp.clip(ratio, T.first_lo, T.first_hi)), 1)
-        resize = jnp.where((hessian.updates > 0) & (ratio > 0) & (ratio < 1), jnp.sqrt(jnp.maximum(ratio, T.self)), resize)
+    resize = jnp.sqrt(_rescaling(hessian.age, ratio)) if options.scaling else 1
     u, ratio = resize * u, ratio / resize**2
     modelled = u @ u
 
@@ -40,7 +63,14 @@ def update_bfgs(hessian: Hessian, s: Array, y: Array, options: Options) -> tuple
     updated = hessian._replace(
         root=resize * hessian.root + u[:, None] * root_change,
         inverse_root=hessian.inverse_root / resize + s[:, None] * inverse_change,
-        updates=hessian.updates + 1,
+        age=jnp.where(hessian.age == Age.NEW, Age.LEARNING, hessian.age),
     )
     return select(usable, updated, hessian), sound
+
+
+def inherit(hessian: Hessian) -> tuple[Hessian, Array]:
+    """An earlier solve's model, and whether it is well enough conditioned to go on with."""
+    condition = largest(jnp.sum(hessian.root**2, axis=0) * jnp.sum(hessian.inverse_root**2, axis=1))
+    age = jnp.where(hessian.age == Age.NEW, hessian.age, Age.INHERITED)
+    return hessian._replace(age=age), (hessian.age == Age.NEW) | (condition < epsilon(condition) ** -0.75)
 from jaxsqp._tune import T

@@ -13,11 +13,12 @@ from jaxsqp._arrays import all_finite, largest, select, when
 from jaxsqp._kernel import as_kernel
 from jaxsqp._method import scaling
 from jaxsqp._method.arc_search import Move, search_arc
-from jaxsqp._method.bfgs import diagonal_hessian, update_bfgs
+from jaxsqp._method.bfgs import augmented, diagonal_hessian, inherit, update_bfgs
 from jaxsqp._method.newton import use_exact_hessian
 from jaxsqp._method.penalty import raise_penalty, relax_penalty
 from jaxsqp._method.recovery import JUMP_SIZE, decide, inward
 from jaxsqp._method.state import (
+    Age,
     Kind,
     Memory,
     Penalty,
@@ -31,7 +32,7 @@ from jaxsqp._method.state import (
 )
 from jaxsqp._method.subproblem import propose_step
 from jaxsqp._options import Options
-from jaxsqp._qp import working_set
+from jaxsqp._qp import head_start, working_set
 from jaxsqp._status import RUNNING, Status
 
 
@@ -50,7 +51,7 @@ def blank_memory(problem: Problem, x: Array) -> Memory:
     )
 
 
-def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None) -> State:
+def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None, options: Options) -> State:
     """Step 1. `warm` is an earlier solve's memory, and whether to use it."""
     m, dtype = problem.n_ineq + problem.n_eq, x0.dtype
     lower, upper = problem.lower, problem.upper
@@ -61,11 +62,13 @@ def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None) -
     memory = blank_memory(problem, x)
     cold = jnp.asarray(True)
     if warm is not None:
-        cold, memory = ~warm[0], select(warm[0], warm[1], memory)
+        hessian, sound = inherit(warm[1].hessian)
+        cold, memory = ~(warm[0] & sound), select(warm[0], warm[1]._replace(hessian=hessian), memory)
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
     off_bounds = inward(problem, x, JUMP_SIZE * jnp.maximum(jnp.abs(x), 1))
     off_bounds = jnp.where((x == lower) | (x == upper), off_bounds, 0)
     status = jnp.where(valid, jnp.where(all_finite(x), RUNNING, Status.NONFINITE), Status.INVALID_BOUNDS)
+    lasting = options.hessian == "bfgs" and x.size >= head_start.FEWEST_VARIABLES
     return State(
         point=Point(x, zero + jnp.nan, rows + jnp.nan, zeros, jnp.zeros((m, x.size), dtype)),
         memory=memory,
@@ -76,6 +79,7 @@ def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None) -
         nit=none,
         nfev=none,
         njev=none,
+        bounds_basis=head_start.empty_basis(x.size, memory.working_set, dtype) if lasting else None,
     )
 
 
@@ -133,6 +137,8 @@ def _take_move(state: State, move: Move, options: Options) -> State:
 
     restart = state.progress.restart
     if options.hessian == "bfgs":
+        if options.safeguards:
+            y = when(memory.hessian.age == Age.INHERITED, lambda y: augmented(state, s, y), y)
         hessian, sound = update_bfgs(memory.hessian, jnp.where(counted, s, 0), y, options)
         memory, restart = memory._replace(hessian=hessian), restart | (~sound & options.safeguards)
 

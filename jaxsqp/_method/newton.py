@@ -29,6 +29,13 @@ class Bend(NamedTuple):
     curvature: Array  # zero unless clearly negative
 
 
+class Insight(NamedTuple):
+    """What the Hessian's factorisation shows besides, for step 8."""
+
+    bend: Bend
+    multipliers: Array  # by least squares, at the current point
+
+
 class _Elimination(NamedTuple):
     matrix: Array
     vectors: Array
@@ -40,7 +47,7 @@ def conjugate(matrix: Array, vectors: Array, null: Array, floor: Array) -> _Elim
     """Cholesky's elimination, applied to `vectors` to make them conjugate and of unit energy.
 
     `matrix` is the Hessian in the basis `vectors`. A `null` slot whose pivot is not positive
-    ends the elimination; any other pivot is raised as far as stability needs.
+    ends the elimination; any other slot with an unstable pivot is cut off from the rest.
     """
     index = jnp.arange(null.size)
     rounding = PIVOT_ROUNDINGS * epsilon(matrix) * jnp.abs(jnp.diagonal(matrix))
@@ -53,9 +60,10 @@ def conjugate(matrix: Array, vectors: Array, null: Array, floor: Array) -> _Elim
         bad = null[slot] & ~(pivot > rounding[slot])
         others = jnp.maximum(jnp.abs(jnp.diagonal(last.matrix)), jnp.abs(column))
         stable = largest(column * (column / jnp.maximum(others, tiny(pivot))))
-        raised = jnp.maximum(jnp.maximum(jnp.abs(pivot), stable), jnp.maximum(rounding, floor)[slot])
-        pivot = jnp.where(bad, 1, jnp.where(null[slot], pivot, raised))
-        ratios = jnp.where(bad, 0, column / pivot)
+        least = jnp.maximum(rounding, floor)[slot]
+        sound = ~bad & (null[slot] | (pivot >= jnp.maximum(stable, least)))
+        ratios = jnp.where(sound, column / pivot, 0)
+        pivot = jnp.where(sound, pivot, jnp.where(bad, 1, jnp.maximum(jnp.abs(pivot), least)))
         vector = last.vectors[slot]
         vectors = last.vectors - ratios[:, None] * vector
         return _Elimination(
@@ -77,7 +85,7 @@ class _Attempt(NamedTuple):
     again: Array
 
 
-def use_exact_hessian(problem: Problem, state: State) -> tuple[State, Bend]:
+def use_exact_hessian(problem: Problem, state: State) -> tuple[State, Insight]:
     """Replace H by the convex model at the current point."""
     point, memory = state.point, state.memory
     n, m = point.x.size, point.c.size
@@ -89,8 +97,11 @@ def use_exact_hessian(problem: Problem, state: State) -> tuple[State, Bend]:
     pinned = (at_lower & (point.x == problem.lower)) | (at_upper & (point.x == problem.upper))
     pinned = (pinned & (jnp.abs(pull) * scale > weak)) | (problem.lower == problem.upper)
     rows = (rows & (jnp.abs(memory.multipliers) > weak * memory.weights)) | problem.is_eq
+    relaxed = state.step.zeta > T.rz * problem.theta(point.c, memory.weights) + tiny(scale)
+    if T.ez == 1: rows = rows & ~relaxed
+    if T.ez == 2: rows = rows & (~relaxed | (memory.multipliers != 0))
     jacobian = memory.weights[:, None] * point.jacobian * scale
-    basis = active_basis(jacobian, rows, pinned)
+    basis = active_basis(jacobian, rows, pinned, T.dep)
 
     # The QP's multipliers belong to the last point, and feel the raised pivots. Least-squares
     # ones keep convergence quadratic, but can be wild far from a solution.
@@ -135,5 +146,5 @@ def use_exact_hessian(problem: Problem, state: State) -> tuple[State, Bend]:
     end = lax.while_loop(lambda a: a.again & (a.count <= MAX_SHIFTS), attempt, first)
     shift = jnp.where(end.count > 1, end.shift, 0)
     model = memory.hessian._replace(inverse_root=end.vectors.T, shift=shift)
-    return state.remember(hessian=model), end.bend
+    return state.remember(hessian=model), Insight(end.bend, memory.weights * fitted)
 from jaxsqp._tune import T

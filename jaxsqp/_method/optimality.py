@@ -13,7 +13,6 @@ from jaxsqp._options import Options, tolerance
 ROUNDINGS = 4
 STALLED_ROUNDINGS = 16
 PAST = 1e-3  # the share of a gradient met earlier that still sets the scale
-MOST_ROUNDING = 5e-3  # of max(1, |∇f|): a noisier gradient certifies nothing
 
 
 class Residuals(NamedTuple):
@@ -59,6 +58,11 @@ def _row_tolerances(state: State, stalled: Array, options: Options) -> Array:
     return jnp.maximum(limit * jnp.minimum(size, 1), rounding)
 
 
+def _most_rounding(point: Point) -> Array:
+    """A gradient of the Lagrangian that is noisier than this certifies nothing."""
+    return epsilon(point.x) ** (1 / 3) * jnp.maximum(largest(point.gradient), 1)
+
+
 def _gradient_tolerances(state: State, multipliers: Array, stalled: Array, options: Options) -> Array:
     """At most tol·max(1, |∇f|) plus rounding, and less wherever the problem is small.
 
@@ -71,7 +75,7 @@ def _gradient_tolerances(state: State, multipliers: Array, stalled: Array, optio
     ceiling = jnp.maximum(largest(point.gradient), 1)
     terms = jnp.abs(multipliers) @ jnp.abs(point.jacobian)
     rounding = jnp.where(stalled, STALLED_ROUNDINGS * (terms + curvature), ROUNDINGS * terms)
-    rounding = jnp.minimum(epsilon(terms) * rounding, MOST_ROUNDING * ceiling)
+    rounding = jnp.minimum(epsilon(terms) * rounding, _most_rounding(point))
     if not options.scaling:
         return tol * ceiling + rounding
     own = jnp.maximum(curvature, PAST * state.sizes.terms / typical)
@@ -101,6 +105,9 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     error = jnp.maximum(worst(residuals.gradient, limits), worst(gaps, gap_limit))
     error = jnp.maximum(error, worst(violations, row_limits))
 
+    noise = epsilon(limits) * largest(jnp.abs(residuals.multipliers) @ jnp.abs(point.jacobian))
+    certain = noise <= _most_rounding(point)
+
     theta = problem.theta(point.c, memory.weights)
     slope = largest(residuals.gradient * point.extent) / memory.penalty.slope(theta)
     slope = jnp.maximum(slope, theta - state.step.zeta)
@@ -111,12 +118,14 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     huge = 1e20 if point.x.dtype == jnp.float64 else 1e12
     open_side = jnp.isinf(jnp.where(point.x > 0, problem.upper, problem.lower))
     far = jnp.any(open_side & (jnp.abs(point.x) > huge * jnp.maximum(state.sizes.start, 1) ** 0.5))
+    # In a closed box only a pole is unbounded, and exp(x) can be large without one.
+    depth = jnp.where(jnp.any(open_side), huge, float(jnp.finfo(point.x.dtype).max) ** 0.5)
     return Verdict(
         residuals=residuals,
         feasible=feasible,
-        optimal=(weight > 0) & feasible & (error <= 1),
+        optimal=(weight > 0) & feasible & certain & (error <= 1),
         least_violation=(weight == 0) & ~feasible & least_violation,
-        diverged=(weight > 0) & (far | (point.f < -huge * state.sizes.f)),
+        diverged=(weight > 0) & (far | (point.f / state.sizes.f < -depth)),
         error=error,
     )
 from jaxsqp._tune import T

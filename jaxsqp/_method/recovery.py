@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, select
 from jaxsqp._method.arc_search import Move
-from jaxsqp._method.newton import Bend
+from jaxsqp._method.newton import Bend, Insight
 from jaxsqp._method.optimality import judge
 from jaxsqp._method.scaling import objective_unit
 from jaxsqp._method.state import Kind, Phase, Problem, Progress, State, Step
@@ -56,12 +56,17 @@ def decide(
     state: State,
     last: Step,
     move: Move,
-    bend: Bend | None,
+    insight: Insight | None,
     options: Options,
 ) -> State:
     """Set the status, and replace the QP's step by a remedy where one is due."""
     progress, point, step = state.progress, state.point, state.step
     phase, verdict = progress.phase, judge(problem, state, options)
+    bend = None
+    if insight is not None:
+        bend, fitted = insight.bend, state.remember(multipliers=insight.multipliers)
+        other = judge(problem, fitted, options)
+        state, verdict = select(other.optimal & ~verdict.optimal, (fitted, other), (state, verdict))
     theta = problem.theta(point.c, state.memory.weights)
 
     searched = last.kind == Kind.DESCEND

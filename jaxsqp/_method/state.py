@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon
+from jaxsqp._basis import Basis
 
 
 class Problem(NamedTuple):
@@ -72,12 +73,20 @@ class Penalty(NamedTuple):
         return self.mu + self.nu * theta
 
 
+class Age:
+    """How much a BFGS model knows."""
+
+    NEW = 0
+    LEARNING = 1
+    INHERITED = 2  # from an earlier solve
+
+
 class Hessian(NamedTuple):
     """The model H, as square factors, so that it is positive definite by construction."""
 
     root: Array  # H = rootᵀ·root; BFGS alone uses it
     inverse_root: Array
-    updates: Array  # since it was last reset
+    age: Array
     shift: Array  # that last made the exact Hessian convex
 
 
@@ -155,6 +164,7 @@ class State(NamedTuple):
     nit: Array
     nfev: Array
     njev: Array
+    bounds_basis: Basis | None  # a head start for the QP
 
     @property
     def objective_weight(self) -> Array:

@@ -9,7 +9,7 @@ from jaxsqp._arrays import select
 from jaxsqp._method.penalty import raise_penalty
 from jaxsqp._method.state import Kind, Penalty, Phase, Problem, State, Step
 from jaxsqp._options import Options
-from jaxsqp._qp import LinfQP, Solution, solve_qp
+from jaxsqp._qp import LinfQP, Solution, head_start, solve_qp
 from jaxsqp._status import RUNNING
 
 NOISE_ROUNDINGS = 2
@@ -50,6 +50,8 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
         nu=memory.penalty.nu,
         cap=jnp.where(theta > options.theta_cap, theta, jnp.inf),
     )
+    if state.bounds_basis is not None:
+        state = state._replace(bounds_basis=head_start.refresh(qp, memory.working_set, state.bounds_basis))
     optimising = state.progress.phase == Phase.OPTIMISE
 
     def solve_round(last: _Round) -> _Round:
@@ -59,6 +61,7 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
             last.solution.working_set,
             use_osqp=options.qp == "osqp",
             wanted=last.again,
+            basis=state.bounds_basis,
         )
         capped = (solution.cap_multiplier > 0) & ~last.guarded & optimising
         norm = penalty.slope(theta) + solution.cap_multiplier

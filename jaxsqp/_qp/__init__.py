@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsqp._basis import Basis
 from jaxsqp._qp import osqp
 from jaxsqp._qp.active_set import Answer, Vertex, solve_from
 from jaxsqp._qp.data import (
@@ -18,18 +19,18 @@ from jaxsqp._qp.data import (
 __all__ = ["LinfQP", "Solution", "members", "solve_qp", "working_set"]
 
 
-def solve_qp(qp: LinfQP, guess: Array, *, use_osqp: bool, wanted: Array) -> Solution:
+def solve_qp(qp: LinfQP, guess: Array, *, use_osqp: bool, wanted: Array, basis: Basis | None = None) -> Solution:
     """Solve from a guessed working set. A lane of a batch that is not `wanted` does no work."""
     convex = to_convex(qp)
     # Far more passes than exact arithmetic needs in practice; rounding can cycle.
     limit = 50 + 10 * convex.gradient.size + min(guess.size, 10 * convex.gradient.size)
     max_passes = jnp.where(wanted, limit, 0)
-    answer = (_in_stages if use_osqp else solve_from)(convex, guess, max_passes)
+    answer = (_in_stages if use_osqp else solve_from)(convex, guess, max_passes, basis)
     vertex = answer.vertex
     return to_solution(qp, vertex.w, vertex.y, vertex.multipliers, answer.working_set)
 
 
-def _in_stages(qp: ConvexQP, guess: Array, max_passes: Array) -> Answer:
+def _in_stages(qp: ConvexQP, guess: Array, max_passes: Array, basis: Basis | None) -> Answer:
     """One direct solve, and if that fails BoxOSQP and a finish: a loop, to compile once."""
 
     def stage(carry: tuple[Array, Answer]) -> tuple[Array, Answer]:
@@ -39,7 +40,7 @@ def _in_stages(qp: ConvexQP, guess: Array, max_passes: Array) -> Answer:
         start = lax.cond(
             retry, lambda: osqp.guess_working_set(qp, last.vertex, iterations), lambda: guess
         )
-        return number + 1, solve_from(qp, start, jnp.where(retry, max_passes, 1))
+        return number + 1, solve_from(qp, start, jnp.where(retry, max_passes, 1), basis)
 
     origin, zeros = jnp.zeros_like(qp.gradient), jnp.zeros_like(qp.limits)
     untried = Answer(Vertex(origin, origin, zeros, zeros), guess, max_passes == 0)

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, largest, position, tiny, when
-from jaxsqp._basis import Basis, admit_all, expand, release, unit_basis
+from jaxsqp._basis import Basis, admit_all, expand, release
 from jaxsqp._qp.data import ConvexQP
+from jaxsqp._qp.head_start import empty_basis, within
 
 FEASIBILITY_ROUNDINGS = 8
 PIVOT_ROUNDINGS = 256
+FORGIVENESS = 4
 NONE = -1
 
 
@@ -40,8 +42,9 @@ class _Change(NamedTuple):
 
     dual: Array  # non-negative multipliers, on their way to the vertex's
     entering: Array
+    single: Array  # one violated constraint is entering, and not a guess
     leaving: Array
-    ignored: Array  # constraints that only rounding shows as violated
+    forgiven: Array  # the violation of each constraint that rounding has been seen to cause
 
 
 class _Search(NamedTuple):
@@ -72,18 +75,19 @@ def _first_to_vanish(dual: Array, direction: Array, falling: Array) -> tuple[Arr
     return first, steps[first]
 
 
-def _drop(basis: Basis, vertex: Vertex, last: _Change) -> _Change:
+def _drop(basis: Basis, vertex: Vertex, last: _Change, last_excess: Array) -> _Change:
     """Go towards the vertex's multipliers until one vanishes, and drop its constraint."""
     dual = jnp.where(basis.admitted, last.dual, 0)
     direction = vertex.multipliers - dual
     leaving, step = _first_to_vanish(dual, direction, vertex.multipliers < 0)
     # A violated constraint enters with a positive multiplier, unless rounding violated it.
-    bounced = (jnp.arange(dual.size) == leaving) & last.entering & (jnp.sum(last.entering) == 1)
+    bounced = (jnp.arange(dual.size) == leaving) & last.entering & last.single
     return _Change(
         dual=jnp.maximum(dual + jnp.minimum(step, 1) * direction, 0),
         entering=jnp.zeros_like(last.entering),
+        single=jnp.asarray(False),
         leaving=leaving,
-        ignored=jnp.where(jnp.any(bounced), last.ignored | bounced, False),
+        forgiven=jnp.where(bounced, FORGIVENESS * last_excess, last.forgiven),
     )
 
 
@@ -102,17 +106,21 @@ def _add(
     return _Change(
         dual=jnp.where(exchange, exchanged, kept.dual),
         entering=chosen & (independent | exchange),
+        single=jnp.asarray(True),
         leaving=jnp.where(exchange, leaving, NONE),
-        ignored=kept.ignored | (chosen & ~independent & ~exchange),
+        forgiven=jnp.where(chosen & ~independent & ~exchange, FORGIVENESS * excess, kept.forgiven),
     )
 
 
-def solve_from(qp: ConvexQP, guess: Array, max_passes: Array) -> Answer:
-    """Solve from a guessed working set, changing it at most `max_passes - 1` times."""
+def solve_from(qp: ConvexQP, guess: Array, max_passes: Array, basis: Basis | None = None) -> Answer:
+    """Solve from a guessed working set, changing it at most `max_passes - 1` times.
+
+    `basis` may hold some of the guess already.
+    """
     size, count, dtype = qp.gradient.size, guess.size, qp.gradient.dtype
     widths = jnp.concatenate([jnp.ones(2 * size, dtype), jnp.abs(qp.rows).sum(axis=1)])
     nobody = jnp.zeros(count, bool)
-    no_one = jnp.asarray(NONE, jnp.int32)
+    no, no_one = jnp.asarray(False), jnp.asarray(NONE, jnp.int32)
 
     def one_pass(search: _Search) -> _Search:
         last = search.change
@@ -124,7 +132,7 @@ def solve_from(qp: ConvexQP, guess: Array, max_passes: Array) -> Answer:
         terms = jnp.concatenate([magnitude, magnitude, jnp.abs(qp.rows) @ magnitude])
         rounding = FEASIBILITY_ROUNDINGS * epsilon(terms) * (terms + jnp.abs(qp.limits))
         tolerance = qp.noise + rounding
-        violated = (vertex.excess > tolerance) & ~basis.admitted & ~last.ignored
+        violated = (vertex.excess > jnp.maximum(tolerance, last.forgiven)) & ~basis.admitted
         worst = position(jnp.where(violated, vertex.excess / widths, -1))
         error = largest(basis.by_slot(vertex.excess / widths))
         inexact = error > FEASIBILITY_ROUNDINGS * epsilon(terms) * largest(magnitude)
@@ -132,12 +140,12 @@ def solve_from(qp: ConvexQP, guess: Array, max_passes: Array) -> Answer:
         negative = jnp.any(vertex.multipliers < 0) & ~refining
         adding = jnp.any(violated) & ~negative & ~refining
 
-        kept = _Change(jnp.where(refining, last.dual, vertex.multipliers), nobody, no_one, last.ignored)
+        kept = _Change(jnp.where(refining, last.dual, vertex.multipliers), nobody, no, no_one, last.forgiven)
         change = lax.switch(
             negative + 2 * adding.astype(jnp.int32),
             [
                 lambda: kept,
-                lambda: _drop(basis, vertex, last),
+                lambda: _drop(basis, vertex, last, search.vertex.excess),
                 lambda: _add(qp, basis, vertex.excess, tolerance, worst, kept),
             ],
         )
@@ -146,10 +154,11 @@ def solve_from(qp: ConvexQP, guess: Array, max_passes: Array) -> Answer:
         return _Search(basis, vertex, change, passes, refining, optimal)
 
     origin, zeros = jnp.zeros(size, dtype), jnp.zeros(count, dtype)
+    basis = empty_basis(size - 1, guess, dtype) if basis is None else within(guess, basis)
     start = _Search(
-        basis=unit_basis(jnp.zeros(size, bool), count, dtype),
+        basis=basis,
         vertex=Vertex(origin, origin, zeros, -qp.limits),
-        change=_Change(zeros, guess & jnp.isfinite(qp.limits), no_one, nobody),
+        change=_Change(zeros, guess & jnp.isfinite(qp.limits) & ~basis.admitted, no, no_one, zeros),
         passes=jnp.asarray(0, jnp.int32),
         refining=jnp.asarray(False),
         optimal=jnp.asarray(False),

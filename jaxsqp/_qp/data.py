@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, length
+from jaxsqp._arrays import epsilon, largest, length
 
 
 class LinfQP(NamedTuple):
@@ -49,6 +49,7 @@ class ConvexQP(NamedTuple):
     rows: Array
     limits: Array
     noise: Array
+    row_size: Array  # about that of the longest row's p part, in y
 
     def apply(self, w: Array) -> Array:
         return jnp.concatenate([-w, w, self.rows @ w])
@@ -60,18 +61,22 @@ class ConvexQP(NamedTuple):
         return upper - lower + rows @ self.rows
 
     def normal(self, constraint: Array) -> tuple[Array, Array]:
-        """A constraint's normal in y, and the size of its p part.
+        """A constraint's normal in y, and the size that sets its rounding.
 
-        The ζ part is left out of the size: a small ν makes it huge, but it cancels exactly.
+        A small ν makes the ζ part huge, but it cancels exactly. It leaves behind only the
+        rounding of the rows that it cancelled against.
         """
         size = self.gradient.size
-        index = jnp.arange(size)
-        normal = (index + size == constraint).astype(self.factor.dtype) - (index == constraint)
-        if self.rows.size:
-            row = self.rows[jnp.maximum(constraint - 2 * size, 0)]
-            normal = jnp.where(constraint < 2 * size, normal, row)
-        normal = normal @ self.factor
-        return normal, length(normal[1:])
+
+        def of_bound() -> Array:
+            side = self.factor[jnp.where(constraint < size, constraint, constraint - size)]
+            return jnp.where(constraint < size, -side, side)
+
+        def of_row() -> Array:
+            return self.rows[constraint - 2 * size] @ self.factor
+
+        normal = lax.cond(constraint < 2 * size, of_bound, of_row) if self.rows.size else of_bound()
+        return normal, jnp.maximum(length(normal[1:]), jnp.minimum(jnp.abs(normal[0]), self.row_size))
 
 
 def _one_sided(per_row: Array, n_eq: int, sign: int) -> Array:
@@ -93,6 +98,7 @@ def to_convex(qp: LinfQP) -> ConvexQP:
         factor=factor,
         rows=jnp.pad(_one_sided(qp.jacobian, qp.n_eq, -1), ((0, 0), (1, 0)), constant_values=-1),
         limits=jnp.concatenate([zero, -qp.lower, qp.cap[None], qp.upper, -values]),
+        row_size=jnp.sqrt(largest(qp.jacobian**2 @ jnp.sum(qp.inverse_root**2, axis=1))),
         noise=jnp.concatenate([jnp.zeros(2 * n + 2, dtype), _one_sided(qp.noise, qp.n_eq, 1)]),
     )
 

@@ -1,0 +1,57 @@
+"""Model-predictive control of a pendulum: 200 warm-started solves in one `lax.scan`."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+
+import jaxsqp
+
+HORIZON, STEPS, DT = 12, 200, 0.1
+MAX_TORQUE, MAX_SPEED = 4.0, 0.5
+
+
+def advance(state, torque):
+    angle, speed = state
+    speed = speed + DT * (torque - 5 * jnp.sin(angle))
+    return jnp.array([angle + DT * speed, speed])
+
+
+def predict(torques, state):
+    return jax.lax.scan(lambda s, u: (advance(s, u),) * 2, state, torques)[1]
+
+
+def cost(torques, state, goal):
+    return 10 * jnp.sum((predict(torques, state)[:, 0] - goal) ** 2) + 0.05 * jnp.sum(torques**2)
+
+
+def too_fast(torques, state, goal):
+    speeds = predict(torques, state)[:, 1]
+    return jnp.stack([speeds, -speeds]) - MAX_SPEED
+
+
+def plan(guess, state, goal, warm_start=None):
+    limits = {"ineq": too_fast, "bounds": (-MAX_TORQUE, MAX_TORQUE)}
+    return jaxsqp.solve(cost, guess, args=(state, goal), warm_start=warm_start, **limits)
+
+
+def control(carry, goal):
+    state, last = carry
+    guess = jnp.append(last.x[1:], last.x[-1])
+    warm = plan(guess, state, goal, warm_start=last)
+    cold = plan(guess, state, goal)  # only to compare
+    return (advance(state, warm.x[0]), warm), (state, warm.success, warm.nit, cold.nit)
+
+
+goals = 0.8 * jnp.sin(jnp.arange(STEPS) * DT * 0.8)
+start = (jnp.zeros(2), plan(jnp.zeros(HORIZON), jnp.zeros(2), goals[0]))
+states, solved, warm, cold = jax.lax.scan(control, start, goals)[1]
+print(f"solved {solved.sum()} of {STEPS}; iterations: warm {warm.sum()}, cold {cold.sum()}")
+
+figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
+top.plot(goals, "k--", label="goal")
+top.plot(states, label=["angle", "speed"])
+bottom.plot(jnp.stack([warm, cold], axis=1), label=["warm", "cold"])
+bottom.set(xlabel="step", ylabel="iterations")
+top.legend(loc="lower right")
+bottom.legend(loc="upper right")
+figure.savefig("control_loop.png")
