@@ -98,7 +98,9 @@ def _chosen(arguments):
 
 def throughput(arguments):
     families = _chosen(arguments)
-    names = [name for name in OURS | PEERS if name in PEERS or re.fullmatch(arguments.solvers, name)]
+    names = [
+        name for name in OURS | PEERS if name in PEERS or re.fullmatch(arguments.solvers, name)
+    ]
     found = np.array([[_rate(name, family) for name in names] for family in families.values()])
     rates, shares = found.T
     ratios = rates / rates[-len(PEERS) :].max(axis=0)
@@ -118,11 +120,15 @@ def throughput(arguments):
 
 
 def _draw(names, rates):
-    figure, panels = plt.subplots(1, len(FAMILIES), figsize=(11, 2.8), sharey=True, layout="constrained")
+    figure, panels = plt.subplots(
+        1, len(FAMILIES), figsize=(11, 2.8), sharey=True, layout="constrained"
+    )
     colours = ["tab:blue" if name in OURS else "grey" for name in names]
     for axes, (title, family), column in zip(panels, FAMILIES.items(), rates.T, strict=True):
         axes.bar_label(axes.barh(names, column, color=colours), fmt="{:,.0f}", padding=2)
-        axes.set(title=f"{title}, {len(family.x0)} variables", xticks=[], xlim=(0, 1.4 * column.max()))
+        axes.set(
+            title=f"{title}, {len(family.x0)} variables", xticks=[], xlim=(0, 1.4 * column.max())
+        )
     panels[0].invert_yaxis()
     figure.supxlabel("verified solves a second, on a CPU", size="medium")
     figure.savefig(PICTURE, dpi=100)

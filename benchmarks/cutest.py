@@ -36,7 +36,9 @@ def _import_alone(module):
     for end in range(1, len(parts)):
         package = ".".join(parts[:end])
         if package not in sys.modules:
-            sys.modules[package] = importlib.util.module_from_spec(importlib.util.find_spec(package))
+            sys.modules[package] = importlib.util.module_from_spec(
+                importlib.util.find_spec(package)
+            )
     return importlib.import_module(module)
 
 
@@ -55,7 +57,9 @@ def load(name, module):
         for g in (lambda x: rows(x, 1, -1), lambda x: rows(x, 0, 1))
     )
     sides = source.bounds or (x0 - np.inf, x0 + np.inf)
-    return Problem(f, ineq, eq, *(np.asarray(ravel_pytree(part)[0], float) for part in (*sides, x0)))
+    return Problem(
+        f, ineq, eq, *(np.asarray(ravel_pytree(part)[0], float) for part in (*sides, x0))
+    )
 
 
 def problems(*patterns):
@@ -89,7 +93,14 @@ def _reliability_row(solver, only):
 
 def reliability(arguments):
     chosen = [name for name in SOLVERS if re.fullmatch(arguments.solvers, name)]
-    header = ("Solver", "Solved", "Of them HS", "False successes", "Median iterations on HS", "Unsolved")
+    header = (
+        "Solver",
+        "Solved",
+        "Of them HS",
+        "False successes",
+        "Median iterations on HS",
+        "Unsolved",
+    )
     print_table(header, (_reliability_row(name, arguments.only) for name in chosen))
 
 
@@ -103,7 +114,15 @@ def latency(arguments):
     (our_first, our_warm), (first, warm) = np.transpose(times, (1, 2, 0))
     speed_up, wait = statistics.geometric_mean(warm / our_warm), np.median(our_first / first)
     rows = [
-        ("Compiled solve", *(f"{np.median(t) * 1e6:,.0f} µs" for t in (our_warm, warm)), f"{speed_up:.1f}× faster"),
-        ("First answer", *(f"{np.median(t):.2f} s" for t in (our_first, first)), f"{wait:.1f}× slower"),
+        (
+            "Compiled solve",
+            *(f"{np.median(t) * 1e6:,.0f} µs" for t in (our_warm, warm)),
+            f"{speed_up:.1f}× faster",
+        ),
+        (
+            "First answer",
+            *(f"{np.median(t):.2f} s" for t in (our_first, first)),
+            f"{wait:.1f}× slower",
+        ),
     ]
     print_table((f"On {len(times)} problems", "jaxsqp", "SLSQP", "Ratio"), rows)

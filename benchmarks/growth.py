@@ -37,8 +37,20 @@ def growth(arguments):
                     problem = chain(n)
                     outcome, first, warm = timed(functools.partial(solver, problem))
                     verified = "yes" if is_solution(problem.judge()(outcome.x)) else "no"
-                    times = f"{max(first - warm, 0):.1f}", f"{warm * 1e3:,.1f}", f"{warm * 1e3 / outcome.nit:,.3f}"
+                    times = (
+                        f"{max(first - warm, 0):.1f}",
+                        f"{warm * 1e3:,.1f}",
+                        f"{warm * 1e3 / outcome.nit:,.3f}",
+                    )
                     yield name, f"{n:,}", verified, outcome.nit, *times
 
-    header = ("Solver", "Variables", "Verified", "Iterations", "Compile, s", "Solve, ms", "Iteration, ms")
+    header = (
+        "Solver",
+        "Variables",
+        "Verified",
+        "Iterations",
+        "Compile, s",
+        "Solve, ms",
+        "Iteration, ms",
+    )
     print_table(header, rows())

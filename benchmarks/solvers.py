@@ -1,6 +1,6 @@
 """Each solver as a function of a problem, which gives a function of the problem's `args`.
 
-The peers get compiled JAX derivatives and 500 iterations, as jaxsqp does.
+The peers get compiled JAX derivatives and 1000 iterations, as jaxsqp does.
 """
 
 from typing import NamedTuple
@@ -55,7 +55,7 @@ def slsqp(problem, ftol=1e-9):
             gradient,
             bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
             constraints=[{**block, "args": args} for block in blocks],
-            options={"ftol": ftol, "maxiter": 500},
+            options={"ftol": ftol, "maxiter": 1000},
         )
         return Outcome(found.x, bool(found.success), int(found.get("nit", 0)))
 
@@ -85,7 +85,7 @@ def ipopt(problem):
     n, m = problem.x0.size, jax.eval_shape(rows, problem.x0).size
     n_ineq = jax.eval_shape(problem.ineq, problem.x0).size if problem.ineq else 0
     f, triangle = _compiled(problem.f), np.tril_indices(n)
-    settings = {"max_iter": 500, "bound_relax_factor": 0.0, "print_level": 0, "sb": "yes"}
+    settings = {"max_iter": 1000, "bound_relax_factor": 0.0, "print_level": 0, "sb": "yes"}
     nlp = ipyopt.Problem(
         n,
         np.array(problem.lower),

@@ -48,6 +48,13 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def first_true(*cases: tuple[Array, Array | int], otherwise: Array) -> Array:
+    """The value beside the first condition that holds."""
+    for condition, value in reversed(cases):
+        otherwise = jnp.where(condition, jnp.asarray(value, otherwise.dtype), otherwise)
+    return otherwise
+
+
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds, and otherwise `value` at no cost."""
     return lax.cond(condition, change, lambda unchanged: unchanged, value)

@@ -109,11 +109,11 @@ def release(basis: Basis, constraint: Array) -> Basis:
     )
 
 
-def active_basis(jacobian: Array, rows: Array, pinned: Array, dep=2/3) -> Basis:
+def active_basis(jacobian: Array, rows: Array, pinned: Array) -> Basis:
     """The basis of the pinned variables and the chosen rows, labelled in that order.
 
     Rows that depend on each other at a solution only nearly do so beside it, so the test of
-    dependence is wider here than rounding.
+    dependence is widened here from rounding to its power 2/3.
     """
     m, n = jacobian.shape
     basis = unit_basis(pinned, n + m, jacobian.dtype)
@@ -122,6 +122,6 @@ def active_basis(jacobian: Array, rows: Array, pinned: Array, dep=2/3) -> Basis:
 
     def normal_of(constraint: Array) -> tuple[Array, Array]:
         normal = jacobian[constraint - n]
-        return normal, length(normal) * epsilon(normal) ** (dep - 1) / DEPENDENCE_ROUNDINGS
+        return normal, length(normal) * epsilon(normal) ** (-1 / 3) / DEPENDENCE_ROUNDINGS
 
     return admit_all(basis, jnp.concatenate([jnp.zeros(n, bool), rows]), normal_of)

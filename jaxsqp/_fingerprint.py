@@ -18,7 +18,9 @@ import numpy as np
 Fingerprint = dict[tuple[Hashable, ...], Hashable]
 
 MAX_DEPTH = 14
-_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy"} | (sys.stdlib_module_names - {"functools", "types"})
+_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy"} | (
+    sys.stdlib_module_names - {"functools", "types"}
+)
 
 
 class Identity:

@@ -33,7 +33,8 @@ def _is_number_list(value: Any) -> bool:
         type(value) in (list, tuple)
         and len(value) > 0
         and all(
-            isinstance(item, numbers.Number) or (getattr(item, "weak_type", False) and not item.ndim)
+            isinstance(item, numbers.Number)
+            or (getattr(item, "weak_type", False) and not item.ndim)
             for item in value
         )
     )
@@ -176,7 +177,10 @@ def flat_side(word: str, side: Any, layout: Layout, dtype: np.dtype) -> Any:
 def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
     """Both sides as vectors, checked as far as their values are known."""
     lower, upper = split_bounds(bounds, layout)
-    lower, upper = flat_side("lower", lower, layout, dtype), flat_side("upper", upper, layout, dtype)
+    lower, upper = (
+        flat_side("lower", lower, layout, dtype),
+        flat_side("upper", upper, layout, dtype),
+    )
     if not is_traced((lower, upper)):
         for index in np.flatnonzero(lower > upper)[:1]:
             raise ValueError(

@@ -65,7 +65,7 @@ class Options:
 
     tol: float | None = None
     feasibility_tol: float | None = None
-    max_iter: int = 500
+    max_iter: int = 1000
     hessian: Literal["bfgs", "exact"] = "bfgs"
     qp: Literal["osqp", "active-set"] = "osqp"
     verbose: bool = False

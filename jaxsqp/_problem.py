@@ -35,7 +35,9 @@ def solver_numerics() -> Iterator[None]:
         yield
 
 
-def _in_first_mode_that_works(name: str, function: Function, modes: Sequence[Mode], x: Array) -> Array:
+def _in_first_mode_that_works(
+    name: str, function: Function, modes: Sequence[Mode], x: Array
+) -> Array:
     """A `custom_vjp` has no forward mode, and a `while_loop` has no reverse mode."""
     errors = []
     for mode in modes:

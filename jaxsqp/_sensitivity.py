@@ -24,7 +24,6 @@ from jaxsqp._staging import Staged
 WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
 
 
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def with_derivatives(
     staged: Staged, tol: float, data: Data, solution: Solution, success: Array
@@ -81,7 +80,9 @@ def _spoil(values: Array, spoilt: Array, f: Array) -> Array:
 def _nan_unless(valid: Array, change: Array, inputs: list[Array], marker: Array) -> Array:
     """`change` where valid. Otherwise NaN, unless no input changes or no one asks."""
     spoilt = sum(_spoil(t.astype(change.dtype), ~valid, marker).sum() for t in inputs)
-    return jnp.where(valid, change, 0) + _spoil(jnp.broadcast_to(spoilt, change.shape), ~valid, marker)
+    return jnp.where(valid, change, 0) + _spoil(
+        jnp.broadcast_to(spoilt, change.shape), ~valid, marker
+    )
 
 
 def _gate(valid: Array, value: Any) -> Any:
@@ -189,7 +190,9 @@ def _jvp(staged: Staged, tol: float, primals: Any, tangents: Any) -> tuple[Solut
         point = jnp.concatenate([dx, lower, upper, signed[n:]])
         point = _nan_unless(valid, point, inputs, solution.x.sum())
         dx, lower, upper, rows = jnp.split(point, [n, 2 * n, 3 * n])
-        return solution, Solution(dx, _nan_unless(success, df, inputs, solution.f), rows, lower, upper)
+        return solution, Solution(
+            dx, _nan_unless(success, df, inputs, solution.f), rows, lower, upper
+        )
 
 
 with_derivatives.defjvp(_jvp, symbolic_zeros=True)

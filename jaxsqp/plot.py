@@ -107,7 +107,11 @@ def path(
     figure, axes = plt.subplots(figsize=(6.5, 5), layout="constrained")
     outside = np.any(grid != inside, axis=1).reshape(_GRID, _GRID)
     heights = np.ma.masked_where(outside, np.ma.masked_invalid(fields(f)[0]))
-    levels = np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, 16) ** 1.5)) if heights.count() else ()
+    levels = (
+        np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, 16) ** 1.5))
+        if heights.count()
+        else ()
+    )
     if len(levels) > 1:
         lines = axes.contour(*mesh, heights, levels, linewidths=0.8)
         figure.colorbar(lines, label="f", format="%.3g")

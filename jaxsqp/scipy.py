@@ -76,7 +76,9 @@ def _translate_options(given: dict[str, Any], tol: float | None) -> Options:
     iprint = given.pop("iprint", 1)
     chosen["verbose"] = bool(given.pop("disp", False) and iprint >= 2)
     if unknown := [name for name in given if name not in _FOR_DIFFERENCES]:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     return Options(**chosen)
 
 
@@ -191,4 +193,6 @@ def method(
     # For `jac=True` SciPy passes a NumPy cache around the function, and its method as `jac`.
     if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
         fun, jac = vars(fun)["fun"], True
-    return minimize(fun, x0, args, None, jac, hess, hessp, bounds, constraints, tol, callback, options)
+    return minimize(
+        fun, x0, args, None, jac, hess, hessp, bounds, constraints, tol, callback, options
+    )

@@ -82,7 +82,9 @@ def test_choosing_what_is_batched():
 def test_under_jit_and_grad():
     def total(targets):
         starts = np.zeros((3, 2))
-        return jaxsqp.solve_batch(distance, starts, bounds=(0, 1), args=(targets,), options=QUICK).fun.sum()
+        return jaxsqp.solve_batch(
+            distance, starts, bounds=(0, 1), args=(targets,), options=QUICK
+        ).fun.sum()
 
     targets = np.array([[2.0, 0.5], [-1.0, 3.0], [0.1, 0.2]])
     expected = 2 * (targets - np.clip(targets, 0, 1))

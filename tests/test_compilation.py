@@ -96,7 +96,9 @@ def test_arguments_that_cannot_be_traced_become_constants():
 @pytest.mark.parametrize("hessian", ["bfgs", "exact"])
 def test_a_vmapped_solve_lowers_for_accelerators(hessian):
     options = jaxsqp.Options(hessian=hessian)
-    solve = jax.jit(jax.vmap(lambda rhs: solve_hs71(rhs, np.float32([1, 5, 5, 1]), options=options)))
+    solve = jax.jit(
+        jax.vmap(lambda rhs: solve_hs71(rhs, np.float32([1, 5, 5, 1]), options=options))
+    )
     with jax.enable_x64(False):
         traced = solve.trace(hs71_sides(37).astype(np.float32))
         texts = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "tpu")]
@@ -107,7 +109,9 @@ def test_a_vmapped_solve_lowers_for_accelerators(hessian):
 
 
 def test_the_users_products_keep_their_own_precision():
-    solve = jax.jit(lambda a: jaxsqp.solve(lambda x: jnp.sum((a @ x) ** 2), np.ones(3), options=QUICK))
+    solve = jax.jit(
+        lambda a: jaxsqp.solve(lambda x: jnp.sum((a @ x) ** 2), np.ones(3), options=QUICK)
+    )
     lines = solve.trace(np.ones((17, 3))).lower(lowering_platforms=("cuda",)).as_text().splitlines()
     own = [line for line in lines if "dot_general" in line and "17x3" in line]
     assert own
@@ -117,4 +121,4 @@ def test_the_users_products_keep_their_own_precision():
 def test_watching_costs_nothing_when_it_is_off():
     text = jax.jit(solve_hs71).lower(HS71_RHS).as_text()
     assert "callback" not in text
-    assert "tensor<501x" not in text
+    assert "tensor<1001x" not in text

@@ -12,7 +12,9 @@ TIGHT = jaxsqp.Options(tol=1e-12, feasibility_tol=1e-12, qp="active-set")
 
 
 def differences(function, p, h=1e-5):
-    return np.stack([(function(p + h * e) - function(p - h * e)) / (2 * h) for e in np.eye(p.size)], -1)
+    return np.stack(
+        [(function(p + h * e) - function(p - h * e)) / (2 * h) for e in np.eye(p.size)], -1
+    )
 
 
 def every_kind(p):
@@ -139,7 +141,9 @@ def test_a_solution_that_is_not_unique_has_a_derivative_of_fun_alone():
 def test_through_a_scan_of_warm_starts():
     def total(sides):
         def step(last, rhs):
-            result = jaxsqp.solve(hs71_f, last.x, args=(rhs,), warm_start=last, options=QUICK, **HS71)
+            result = jaxsqp.solve(
+                hs71_f, last.x, args=(rhs,), warm_start=last, options=QUICK, **HS71
+            )
             return result, (result.fun, result.multipliers)
 
         first = jaxsqp.solve(hs71_f, HS71_START, args=(sides[0],), options=QUICK, **HS71)
@@ -147,4 +151,6 @@ def test_through_a_scan_of_warm_starts():
         return values.sum(), multipliers
 
     gradient, multipliers = jax.jit(jax.grad(total, has_aux=True))(np.array([[25.0, 40], [26, 41]]))
-    np.testing.assert_allclose(gradient, np.stack([multipliers.ineq, -multipliers.eq], 1), atol=1e-7)
+    np.testing.assert_allclose(
+        gradient, np.stack([multipliers.ineq, -multipliers.eq], 1), atol=1e-7
+    )

@@ -48,7 +48,9 @@ def test_the_known_point_is_recovered_at_any_scale(settings):
     for seed in range(100):
         for spread in (0, 8):
             p, start, bounds, expected = random_problem(seed, spread)
-            result = jaxsqp.solve(f, start, ineq=ineq, eq=eq, bounds=bounds, args=(p,), options=options)
+            result = jaxsqp.solve(
+                f, start, ineq=ineq, eq=eq, bounds=bounds, args=(p,), options=options
+            )
             assert result.success, (seed, spread, result)
             np.testing.assert_allclose(result.x, p["x"], atol=1e-6)
             found = result.multipliers

@@ -41,7 +41,9 @@ def random_qp(kind, seed):
     root = rng.normal(size=(N, N)) + 3 * np.eye(N)
     gradient = rng.normal(size=N) * (300 if kind == "capped" else 5)
     scalars = map(np.float64, (10 ** rng.uniform(-1, 2), nu, cap))
-    return LinfQP(gradient, np.linalg.inv(root), values, jacobian, np.zeros(M), None, lower, upper, *scalars)
+    return LinfQP(
+        gradient, np.linalg.inv(root), values, jacobian, np.zeros(M), None, lower, upper, *scalars
+    )
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -86,6 +88,8 @@ def test_box_osqp_closes_in_on_the_working_set():
         return jnp.sum((guess != exact.working_set)[1:])  # ζ ≥ 0 is guessed regardless
 
     qps = [random_qp("plain", seed) for seed in range(50)]
-    none, some, many = (sum(mistakes(qp, count) for qp in qps) for count in (0, osqp.ITERATIONS, 2000))
+    none, some, many = (
+        sum(mistakes(qp, count) for qp in qps) for count in (0, osqp.ITERATIONS, 2000)
+    )
     assert many < 0.1 * none
     assert some < none

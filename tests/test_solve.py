@@ -4,7 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HS71_F, HS71_RHS, HS71_X, QUICK, distance, hs71_kkt_error, run_python, solve_hs71
+from support import (
+    HS71_F,
+    HS71_RHS,
+    HS71_X,
+    QUICK,
+    distance,
+    hs71_kkt_error,
+    run_python,
+    solve_hs71,
+)
 
 import jaxsqp
 

@@ -30,7 +30,9 @@ def test_infeasible_returns_the_least_violation_however_small_the_gap():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_unbounded(dtype):
-    result = jaxsqp.solve(lambda x: -2 * x[0] - x[1], np.zeros(2, dtype), ineq=lambda x: x[0] - x[1])
+    result = jaxsqp.solve(
+        lambda x: -2 * x[0] - x[1], np.zeros(2, dtype), ineq=lambda x: x[0] - x[1]
+    )
     assert result.status == Status.UNBOUNDED
     assert np.all(np.isfinite(result.x))
     assert "bounds" in result.message
@@ -67,7 +69,9 @@ def test_a_wrong_gradient_is_not_a_success():
 
 
 def test_max_iter():
-    result = jaxsqp.solve(rosenbrock, [-1.2, 1], options=jaxsqp.Options(max_iter=3, qp="active-set"))
+    result = jaxsqp.solve(
+        rosenbrock, [-1.2, 1], options=jaxsqp.Options(max_iter=3, qp="active-set")
+    )
     assert (result.status, result.nit) == (Status.MAX_ITER, 3)
     assert not result.success
     assert result.fun == pytest.approx(rosenbrock(np.asarray(result.x)))

@@ -15,7 +15,7 @@ def test_the_table_and_the_history_show_the_true_iterates(capsys):
     result = jax.jit(lambda rhs: solve_hs71(rhs, options=options))(HS71_RHS)
     jax.effects_barrier()
     header, *lines = capsys.readouterr().out.splitlines()
-    assert header.split() == ["iter", *"f violation stationarity step alpha mu nu".split()]
+    assert header.split() == ["iter", *["f", "violation", "stationarity", "step", "alpha", "mu", "nu"]]
 
     history = lane(result.history, slice(int(result.nit) + 1))
     np.testing.assert_array_equal(history.x[[0, -1]], [HS71_START, result.x])
@@ -66,6 +66,6 @@ def test_the_callback_gets_the_users_shapes_and_can_stop_and_the_plots_show_the_
     plt.close("all")
 
     with pytest.raises(ValueError, match="two variables"):
-        jaxsqp.plot.path(result.history._replace(x=np.zeros((501, 3))), valley)
+        jaxsqp.plot.path(result.history._replace(x=np.zeros((1001, 3))), valley)
     with pytest.raises(ValueError, match="history=True"):
         jaxsqp.plot.convergence(None)

@@ -70,7 +70,9 @@ class _Family:
         specs = (spread, spread, whole)
         function: Any = on_device
         if mesh.size > 1:
-            function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False
+            )
         # Across machines, every process gets every answer.
         gathered = NamedSharding(mesh, whole if jax.process_count() > 1 else spread)
         shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
@@ -166,7 +168,9 @@ def solve_batch(
 
     mesh = Mesh(np.array(jax.devices()), (AXIS,))
     types = (_types(split.batched, 1), _types(split.shared, 0))
-    program = staged.program((family, *map(tuple, types)), functools.partial(family.compile, mesh, *types))
+    program = staged.program(
+        (family, *map(tuple, types)), functools.partial(family.compile, mesh, *types)
+    )
     result = to_result(staged, solve_in_chunks(program, *split, size, progress))
     shardable = mesh.size > 1 and size % mesh.size == 0 and size > 0 and jax.process_count() == 1
     return jax.device_put(result, NamedSharding(mesh, PartitionSpec(AXIS)) if shardable else None)

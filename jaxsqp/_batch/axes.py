@@ -21,7 +21,9 @@ class Split(NamedTuple):
     @classmethod
     def of(cls, value: Any, marks: Any) -> "Split":
         pairs = list(zip(jax.tree.leaves(value), jax.tree.leaves(marks), strict=True))
-        return cls(*([leaf if mark == own else None for leaf, mark in pairs] for own in (True, False)))
+        return cls(
+            *([leaf if mark == own else None for leaf, mark in pairs] for own in (True, False))
+        )
 
     def leaves(self) -> list[Any]:
         pairs = zip(self.batched, self.shared, strict=True)

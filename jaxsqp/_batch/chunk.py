@@ -33,10 +33,13 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Ans
 
     def solve_all() -> Answer:
         zero = jnp.zeros_like(count)
-        return lax.fori_loop(zero, count, solve_next, _room(run.eval_shape(task_at(zero)), capacity))
+        return lax.fori_loop(
+            zero, count, solve_next, _room(run.eval_shape(task_at(zero)), capacity)
+        )
 
     import os
-    return as_kernel(os.environ.get('WHOLE')=='1', solve_all)
+
+    return as_kernel(os.environ.get("WHOLE") == "1", solve_all)
 
 
 class _Lanes(NamedTuple):

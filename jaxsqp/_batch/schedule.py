@@ -112,7 +112,9 @@ def _solve_part(program: Program, batched: Any, shared: Any, part: slice, answer
     jax.tree.map(store, answers, program.compiled(*inputs, shared))
 
 
-def solve_in_chunks(program: Program, batched: Any, shared: Any, size: int, progress: bool) -> Answer:
+def solve_in_chunks(
+    program: Program, batched: Any, shared: Any, size: int, progress: bool
+) -> Answer:
     """Every problem's answer, in NumPy arrays. Only they grow with the batch."""
     mesh, x64 = program.mesh, jax.config.jax_enable_x64
     batched, shared = jax.tree.map(_on_host, batched), _place(shared, mesh, PartitionSpec())

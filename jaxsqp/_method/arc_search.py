@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import all_finite, epsilon, largest, length, select, when
+from jaxsqp._arrays import all_finite, epsilon, largest, length, when
 from jaxsqp._basis import active_basis
 from jaxsqp._method.state import Kind, Point, Problem, State
 from jaxsqp._options import Options
@@ -35,11 +35,15 @@ class _Search(NamedTuple):
     again: Array
 
 
-def second_order_correction(problem: Problem, state: State, c_trial: Array, options: Options) -> Array:
+def second_order_correction(
+    problem: Problem, state: State, c_trial: Array, options: Options
+) -> Array:
     """Step 4, with `= 0` as in section 3. Variables on an active bound stay there."""
     point, p = state.point, state.step.p
     at_lower, at_upper, rows = members(state.memory.working_set, p.size, c_trial.size)
-    pinned = (at_lower & (p == problem.lower - point.x)) | (at_upper & (p == problem.upper - point.x))
+    pinned = (at_lower & (p == problem.lower - point.x)) | (
+        at_upper & (p == problem.upper - point.x)
+    )
     basis = active_basis(point.jacobian, rows, pinned)
     # While ζ > 0 the QP aimed at ζ and not at 0, and only the miss is of second order.
     miss = c_trial - (point.c + point.jacobian @ p) if options.safeguards else c_trial
@@ -105,8 +109,12 @@ def search_arc(problem: Problem, state: State, options: Options) -> Move:
         if c.size:
             t = when(correct, lambda _: second_order_correction(problem, state, c, options), t)
         retry_unit_step = (correct & jnp.any(t != 0)) | (alpha == 0)
-        next_alpha = jnp.where(retry_unit_step, 1, _shorter(alpha, step.decrease, achieved, options))
-        move = Move(trial, alpha, accepted, finite, achieved > slack, last.nfev + 1, last.njev + passes)
+        next_alpha = jnp.where(
+            retry_unit_step, 1, _shorter(alpha, step.decrease, achieved, options)
+        )
+        move = Move(
+            trial, alpha, accepted, finite, achieved > slack, last.nfev + 1, last.njev + passes
+        )
         return _Search(move, next_alpha, t, ~accepted & (next_alpha * reach > epsilon(x)))
 
     no, none = jnp.asarray(False), jnp.asarray(0, jnp.int32)

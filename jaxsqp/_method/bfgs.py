@@ -17,7 +17,9 @@ LEAST_COSINE = 0.5  # between s and y, that augmentation aims at
 def diagonal_hessian(diagonal: Array) -> Hessian:
     """A model that has learnt nothing yet."""
     root = jnp.sqrt(diagonal)
-    return Hessian(jnp.diag(root), jnp.diag(1 / root), jnp.asarray(Age.NEW, jnp.int32), jnp.zeros_like(root[0]))
+    return Hessian(
+        jnp.diag(root), jnp.diag(1 / root), jnp.asarray(Age.NEW, jnp.int32), jnp.zeros_like(root[0])
+    )
 
 
 def augmented(state: State, s: Array, y: Array) -> Array:
@@ -39,8 +41,10 @@ def _rescaling(age: Array, ratio: Array) -> Array:
 
     BFGS is slow to correct an H that is too large, so a new model shrinks as a whole.
     """
-    first, later = jnp.clip(ratio, *FIRST_SCALING), jnp.clip(ratio, T.self, 1)
-    return jnp.where((ratio > 0) & (age != Age.INHERITED), jnp.where(age == Age.NEW, first, later), 1)
+    first, later = jnp.clip(ratio, *FIRST_SCALING), jnp.clip(ratio, LATER_SCALING, 1)
+    return jnp.where(
+        (ratio > 0) & (age != Age.INHERITED), jnp.where(age == Age.NEW, first, later), 1
+    )
 
 
 def update_bfgs(hessian: Hessian, s: Array, y: Array, options: Options) -> tuple[Hessian, Array]:
@@ -72,5 +76,6 @@ def inherit(hessian: Hessian) -> tuple[Hessian, Array]:
     """An earlier solve's model, and whether it is well enough conditioned to go on with."""
     condition = largest(jnp.sum(hessian.root**2, axis=0) * jnp.sum(hessian.inverse_root**2, axis=1))
     age = jnp.where(hessian.age == Age.NEW, hessian.age, Age.INHERITED)
-    return hessian._replace(age=age), (hessian.age == Age.NEW) | (condition < epsilon(condition) ** -0.75)
-from jaxsqp._tune import T
+    return hessian._replace(age=age), (hessian.age == Age.NEW) | (
+        condition < epsilon(condition) ** -0.75
+    )

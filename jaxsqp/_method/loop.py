@@ -30,7 +30,7 @@ from jaxsqp._method.state import (
     State,
     Step,
 )
-from jaxsqp._method.subproblem import propose_step
+from jaxsqp._method.subproblem import next_radius, propose_step
 from jaxsqp._options import Options
 from jaxsqp._qp import head_start, working_set
 from jaxsqp._status import RUNNING, Status
@@ -51,7 +51,9 @@ def blank_memory(problem: Problem, x: Array) -> Memory:
     )
 
 
-def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None, options: Options) -> State:
+def initialise(
+    problem: Problem, x0: Array, warm: tuple[Array, Memory] | None, options: Options
+) -> State:
     """Step 1. `warm` is an earlier solve's memory, and whether to use it."""
     m, dtype = problem.n_ineq + problem.n_eq, x0.dtype
     lower, upper = problem.lower, problem.upper
@@ -63,18 +65,23 @@ def initialise(problem: Problem, x0: Array, warm: tuple[Array, Memory] | None, o
     cold = jnp.asarray(True)
     if warm is not None:
         hessian, sound = inherit(warm[1].hessian)
-        cold, memory = ~(warm[0] & sound), select(warm[0], warm[1]._replace(hessian=hessian), memory)
+        cold, memory = (
+            ~(warm[0] & sound),
+            select(warm[0], warm[1]._replace(hessian=hessian), memory),
+        )
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
     off_bounds = inward(problem, x, JUMP_SIZE * jnp.maximum(jnp.abs(x), 1))
     off_bounds = jnp.where((x == lower) | (x == upper), off_bounds, 0)
-    status = jnp.where(valid, jnp.where(all_finite(x), RUNNING, Status.NONFINITE), Status.INVALID_BOUNDS)
+    status = jnp.where(
+        valid, jnp.where(all_finite(x), RUNNING, Status.NONFINITE), Status.INVALID_BOUNDS
+    )
     lasting = options.hessian == "bfgs" and x.size >= head_start.FEWEST_VARIABLES
     return State(
         point=Point(x, zero + jnp.nan, rows + jnp.nan, zeros, jnp.zeros((m, x.size), dtype)),
         memory=memory,
         step=Step(none + Kind.STAY, off_bounds, zero, zero, no),
         progress=Progress(none + Phase.OPTIMISE, cold, none, none, zero + jnp.inf, no, zero),
-        sizes=Sizes(jnp.abs(x), zeros, rows, zero),
+        sizes=Sizes(jnp.abs(x), zeros, rows, zero, zero),
         status=status.astype(jnp.int32),
         nit=none,
         nfev=none,
@@ -89,13 +96,13 @@ def iterate(problem: Problem, state: State, options: Options) -> tuple[State, Ar
     Several kernels compile side by side, and only the first holds the user's functions.
     """
     kernel = functools.partial(as_kernel, options.tune_for_cpu)
-    step, bend = state.step, None
+    step, insight = state.step, None
     move = kernel(search_arc, problem, state, options)  # steps 3 to 5
     state = kernel(_update, problem, state, move, options)  # step 7
     if options.hessian == "exact":
-        state, bend = kernel(use_exact_hessian, problem, state)
+        state, insight = kernel(use_exact_hessian, problem, state)
     state = kernel(propose_step, problem, state, options)  # steps 2 and 6
-    state = kernel(decide, problem, state, step, move, bend, options)  # step 8
+    state = kernel(decide, problem, state, step, move, insight, options)  # step 8
     return state, move.alpha * move.accepted
 
 
@@ -118,8 +125,9 @@ def _update_penalty(problem: Problem, state: State, options: Options) -> State:
     norm = jnp.sum(jnp.abs(memory.multipliers) / memory.weights)
     penalty = raise_penalty(memory.penalty, problem.theta(point.c, memory.weights), norm, options)
     if options.safeguards:
-        needed = jnp.maximum(norm, T.need * largest(point.gradient * point.extent))
-        penalty = relax_penalty(penalty, state.step.zeta, needed)
+        penalty = relax_penalty(
+            penalty, state.step.zeta, norm, largest(point.gradient * point.extent)
+        )
     due = (state.step.kind == Kind.DESCEND) & (state.progress.phase == Phase.OPTIMISE)
     return state.remember(penalty=select(due, penalty, memory.penalty))
 
@@ -142,9 +150,8 @@ def _take_move(state: State, move: Move, options: Options) -> State:
         hessian, sound = update_bfgs(memory.hessian, jnp.where(counted, s, 0), y, options)
         memory, restart = memory._replace(hessian=hessian), restart | (~sound & options.safeguards)
 
-    reach = largest(s / old.extent)
-    radius = jnp.where(move.alpha == 1, jnp.maximum(memory.radius, T.grow * reach), jnp.maximum(T.shrink * 2 * reach, memory.radius / (T.cut if T.shrink else 1)))
-    memory = memory._replace(radius=jnp.where(counted & move.accepted, jnp.clip(radius, T.rmin, T.rmax), memory.radius))
+    radius = next_radius(memory.radius, move.alpha, largest(s / old.extent))
+    memory = memory._replace(radius=jnp.where(counted & move.accepted, radius, memory.radius))
 
     # With no finite point yet, the values at the start show the user what went wrong.
     lost = (state.nfev == 0) & ~move.accepted & (state.status == RUNNING)
@@ -158,4 +165,3 @@ def _take_move(state: State, move: Move, options: Options) -> State:
         nfev=state.nfev + move.nfev,
         njev=state.njev + move.njev,
     )
-from jaxsqp._tune import T

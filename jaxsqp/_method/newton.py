@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import all_finite, epsilon, largest, length, position, tiny
-from jaxsqp._basis import active_basis
+from jaxsqp._arrays import epsilon, largest, length, position, select, tiny
+from jaxsqp._basis import Basis, active_basis
 from jaxsqp._method.scaling import objective_unit
 from jaxsqp._method.state import Problem, State
 from jaxsqp._qp import members
@@ -20,6 +20,10 @@ from jaxsqp._status import RUNNING
 PIVOT_ROUNDINGS = 16
 SHIFT_GROWTH = 4.0
 MAX_SHIFTS = 60
+NULL_FLOOR = 1e-4  # the least curvature in the null space, in roundings of f's slope
+RANGE_FLOOR = 1e-6  # the least curvature across the constraints, as a share of f's slope
+RELAXED = 1e-3  # the share of θ above which ζ counts as positive
+TAME = 100.0  # first multipliers are believed up to this many times f's slope
 
 
 class Bend(NamedTuple):
@@ -85,66 +89,82 @@ class _Attempt(NamedTuple):
     again: Array
 
 
-def use_exact_hessian(problem: Problem, state: State) -> tuple[State, Insight]:
-    """Replace H by the convex model at the current point."""
-    point, memory = state.point, state.memory
-    n, m = point.x.size, point.c.size
-    scale, unit = point.extent, objective_unit(state)
-    gradient = state.objective_weight * point.gradient
-    at_lower, at_upper, rows = members(memory.working_set, n, m)
-    pull = point.lagrangian_gradient(state.objective_weight, memory.multipliers)
-    weak = epsilon(scale) ** 0.5 * largest(gradient * scale)
+def _held(problem: Problem, state: State) -> tuple[Basis, Array]:
+    """The basis of the constraints that clearly hold x, and the slope that they leave.
+
+    Both are in units of `Point.extent`, with weighted rows.
+    """
+    point, memory, scale = state.point, state.memory, state.point.extent
+    at_lower, at_upper, rows = members(memory.working_set, point.x.size, point.c.size)
+    pull = point.lagrangian_gradient(state.objective_weight, memory.multipliers) * scale
+    weak = epsilon(scale) ** 0.5 * state.objective_weight * largest(point.gradient * scale)
     pinned = (at_lower & (point.x == problem.lower)) | (at_upper & (point.x == problem.upper))
-    pinned = (pinned & (jnp.abs(pull) * scale > weak)) | (problem.lower == problem.upper)
-    rows = (rows & (jnp.abs(memory.multipliers) > weak * memory.weights)) | problem.is_eq
-    relaxed = state.step.zeta > T.rz * problem.theta(point.c, memory.weights) + tiny(scale)
-    if T.ez == 1: rows = rows & ~relaxed
-    if T.ez == 2: rows = rows & (~relaxed | (memory.multipliers != 0))
+    pinned = (pinned & (jnp.abs(pull) > weak)) | (problem.lower == problem.upper)
+    # While ζ > 0 an equality has room on both sides, unless it is among the worst.
+    relaxed = state.step.zeta > RELAXED * problem.theta(point.c, memory.weights) + tiny(scale)
+    rows = rows & (jnp.abs(memory.multipliers) > weak * memory.weights)
+    rows = rows | (problem.is_eq & (~relaxed | (memory.multipliers != 0)))
     jacobian = memory.weights[:, None] * point.jacobian * scale
-    basis = active_basis(jacobian, rows, pinned, T.dep)
+    return active_basis(jacobian, rows, pinned), largest(jnp.where(pinned, 0, pull))
 
-    # The QP's multipliers belong to the last point, and feel the raised pivots. Least-squares
-    # ones keep convergence quadratic, but can be wild far from a solution.
-    fitted = -basis.by_constraint(basis.vectors @ (gradient * scale))[n:]
-    fitted = jnp.where(problem.is_eq, fitted, jnp.maximum(fitted, 0))
-    carried = memory.multipliers / memory.weights
-    close = largest(fitted - carried) <= T.ls * 0.5 * largest(carried)
-    fresh = (largest(carried) == 0) & (largest(fitted) <= 100 * unit)
-    multipliers = jnp.where(close | fresh, memory.weights * fitted, memory.multipliers)
 
-    hessian = problem.hessian(point.x, state.objective_weight, multipliers)
-    # Finite gradients can have an infinite Hessian, as x^1.5 does at 0.
-    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
-    norms = jnp.sqrt(jnp.sum(basis.vectors**2, axis=1))
-    vectors = basis.vectors / norms[:, None] * scale
+def _fitted_multipliers(problem: Problem, state: State, basis: Basis) -> Array:
+    """The multipliers of the weighted rows that best cancel the gradient here."""
+    point = state.point
+    gradient = state.objective_weight * point.gradient * point.extent
+    fitted = -basis.by_constraint(basis.vectors @ gradient)[point.x.size :]
+    return jnp.where(problem.is_eq, fitted, jnp.maximum(fitted, 0))
+
+
+def _convexify(state: State, hessian: Array, basis: Basis, slope: Array) -> _Attempt:
+    """Shift the null-space block until it is positive definite, noting how it bent."""
+    scale, unit, memory = state.point.extent, objective_unit(state), state.memory
+    root_eps, null = epsilon(scale) ** 0.5, ~basis.taken
+    vectors = basis.vectors / jnp.sqrt(jnp.sum(basis.vectors**2, axis=1))[:, None] * scale
     projected = vectors @ hessian @ vectors.T
-    null = ~basis.taken
     # Curvature this slight cannot stop a step inside the trust region.
-    floor = jnp.maximum(epsilon(scale) ** 0.5 * largest(pull * scale * ~pinned), epsilon(scale) * unit * T.floor) / memory.radius
-    repair = jnp.where(state.progress.failures >= 2, unit, 0)
+    floor = jnp.maximum(root_eps * slope, epsilon(scale) * NULL_FLOOR * unit) / memory.radius
+    range_floor = jnp.maximum(floor, RANGE_FLOOR * unit / memory.radius)
 
     def attempt(last: _Attempt) -> _Attempt:
         shifted = projected + jnp.diag(jnp.where(null, last.shift, 0))
-        done = conjugate(shifted, vectors, null, jnp.maximum(floor, T.rfloor * unit / memory.radius))
-        failed = done.failed >= 0
-        direction = done.vectors[done.failed]
+        done = conjugate(shifted, vectors, null, range_floor)
+        failed, direction = done.failed >= 0, done.vectors[done.failed]
         direction = direction / length(direction / scale)
         curvature = direction @ hessian @ direction
-        clear = curvature < -(epsilon(scale) ** 0.5) * (jnp.abs(direction) @ jnp.abs(hessian) @ jnp.abs(direction))
-        better = failed & clear & (curvature < last.bend.curvature)
-        bend = Bend(
-            jnp.where(better, direction, last.bend.direction),
-            jnp.where(better, curvature, last.bend.curvature),
-        )
+        rounding = root_eps * (jnp.abs(direction) @ jnp.abs(hessian) @ jnp.abs(direction))
+        sharper = failed & (curvature < jnp.minimum(-rounding, last.bend.curvature))
         grown = jnp.maximum(SHIFT_GROWTH * last.shift, memory.hessian.shift / SHIFT_GROWTH**2)
         grown = jnp.maximum(grown, jnp.where(jnp.isfinite(curvature), -2 * curvature, 0))
-        return _Attempt(done.vectors, jnp.where(failed, grown, last.shift), bend, last.count + 1, failed)
+        bend = select(sharper, Bend(direction, curvature), last.bend)
+        return _Attempt(
+            done.vectors, jnp.where(failed, grown, last.shift), bend, last.count + 1, failed
+        )
 
-    least = jnp.maximum(floor, repair)
+    # After repeated failures, a heavy shift turns the step towards steepest descent.
+    least = jnp.maximum(floor, jnp.where(state.progress.failures >= 2, unit, 0))
     straight = Bend(jnp.zeros_like(scale), jnp.zeros_like(unit))
     first = _Attempt(vectors, least, straight, jnp.asarray(0, jnp.int32), state.status == RUNNING)
-    end = lax.while_loop(lambda a: a.again & (a.count <= MAX_SHIFTS), attempt, first)
+    return lax.while_loop(lambda a: a.again & (a.count <= MAX_SHIFTS), attempt, first)
+
+
+def use_exact_hessian(problem: Problem, state: State) -> tuple[State, Insight]:
+    """Replace H by the convex model at the current point."""
+    memory = state.memory
+    basis, slope = _held(problem, state)
+    # The QP's multipliers belong to the last point, and feel the changed pivots. Fitted ones
+    # keep convergence quadratic, but can be wild far from a solution.
+    fitted, carried = (
+        _fitted_multipliers(problem, state, basis),
+        memory.multipliers / memory.weights,
+    )
+    close = largest(fitted - carried) <= largest(carried) / 2
+    fresh = (largest(carried) == 0) & (largest(fitted) <= TAME * objective_unit(state))
+    multipliers = jnp.where(close | fresh, memory.weights * fitted, memory.multipliers)
+
+    hessian = problem.hessian(state.point.x, state.objective_weight, multipliers)
+    # Finite gradients can have an infinite Hessian, as x^1.5 does at 0.
+    end = _convexify(state, jnp.where(jnp.isfinite(hessian), hessian, 0), basis, slope)
     shift = jnp.where(end.count > 1, end.shift, 0)
     model = memory.hessian._replace(inverse_root=end.vectors.T, shift=shift)
     return state.remember(hessian=model), Insight(end.bend, memory.weights * fitted)
-from jaxsqp._tune import T

@@ -7,12 +7,14 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, tiny
 from jaxsqp._method.scaling import row_sizes
-from jaxsqp._method.state import Point, Problem, State
+from jaxsqp._method.state import Phase, Point, Problem, State
 from jaxsqp._options import Options, tolerance
 
 ROUNDINGS = 4
 STALLED_ROUNDINGS = 16
 PAST = 1e-3  # the share of a gradient met earlier that still sets the scale
+SHARED = 1e-3  # the share of the other variables' scale that each one may use
+HUGE = {"float64": 1e20, "float32": 1e12}
 
 
 class Residuals(NamedTuple):
@@ -26,10 +28,9 @@ class Residuals(NamedTuple):
 class Verdict(NamedTuple):
     """What holds at the current point."""
 
-    residuals: Residuals
     feasible: Array
     optimal: Array
-    least_violation: Array  # to first order, while restoring
+    stationary: Array  # optimal, or while restoring a first-order minimum of the violation
     diverged: Array
     error: Array  # the worst residual over its tolerance
 
@@ -46,6 +47,18 @@ def residuals_at(problem: Problem, state: State) -> Residuals:
     return Residuals(multipliers, jnp.where(held, -pull, 0), jnp.where(held, 0, pull))
 
 
+def _worst(values: Array, limits: Array) -> Array:
+    return largest(values / jnp.maximum(limits, tiny(values) ** 1.5))
+
+
+def _row_rounding(state: State, stalled: Array) -> Array:
+    """After a stall, a variable near zero is taken to round at its typical size."""
+    point = state.point
+    return epsilon(point.x) * (
+        jnp.abs(point.jacobian) @ jnp.where(stalled, state.typical, jnp.abs(point.x))
+    )
+
+
 def _row_tolerances(state: State, stalled: Array, options: Options) -> Array:
     """`feasibility_tol`, tighter for a small row and never below the row's rounding."""
     point = state.point
@@ -53,8 +66,7 @@ def _row_tolerances(state: State, stalled: Array, options: Options) -> Array:
     if not options.scaling:
         return jnp.maximum(limit, ROUNDINGS * point.row_rounding)
     size = jnp.maximum(row_sizes(point), jnp.where(stalled, 1, PAST) * state.sizes.rows)
-    generous = STALLED_ROUNDINGS * epsilon(size) * (jnp.abs(point.jacobian) @ state.typical)
-    rounding = jnp.where(stalled, generous, ROUNDINGS * point.row_rounding)
+    rounding = jnp.where(stalled, STALLED_ROUNDINGS, ROUNDINGS) * _row_rounding(state, stalled)
     return jnp.maximum(limit * jnp.minimum(size, 1), rounding)
 
 
@@ -63,7 +75,9 @@ def _most_rounding(point: Point) -> Array:
     return epsilon(point.x) ** (1 / 3) * jnp.maximum(largest(point.gradient), 1)
 
 
-def _gradient_tolerances(state: State, multipliers: Array, stalled: Array, options: Options) -> Array:
+def _gradient_tolerances(
+    state: State, multipliers: Array, stalled: Array, options: Options
+) -> Array:
     """At most tol·max(1, |∇f|) plus rounding, and less wherever the problem is small.
 
     Each entry is judged against its own gradient and curvature, so a tiny objective, or a
@@ -81,51 +95,52 @@ def _gradient_tolerances(state: State, multipliers: Array, stalled: Array, optio
     own = jnp.maximum(curvature, PAST * state.sizes.terms / typical)
     shared = largest(jnp.maximum(state.sizes.terms, curvature * typical)) / typical
     present = largest(jnp.maximum(jnp.abs(point.gradient), curvature) * typical) / typical
-    own = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(jnp.maximum(own, T.share * present), 1))
+    own = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(jnp.maximum(own, SHARED * present), 1))
     return tol * jnp.where(stalled, jnp.minimum(shared, ceiling), own) + rounding
+
+
+def _kkt_error(state: State, residuals: Residuals, stalled: Array, options: Options) -> Array:
+    """The worst residual of stationarity and complementarity, over its tolerance."""
+    point = state.point
+    limits = _gradient_tolerances(state, residuals.multipliers, stalled, options)
+    rounding = STALLED_ROUNDINGS * _row_rounding(state, stalled)
+    gaps = jnp.abs(residuals.multipliers) * jnp.maximum(jnp.abs(point.c) - rounding, 0)
+    return jnp.maximum(
+        _worst(residuals.gradient, limits), _worst(gaps, largest(limits * point.extent))
+    )
+
+
+def _has_diverged(problem: Problem, state: State) -> Array:
+    point, sizes = state.point, state.sizes
+    huge = HUGE[point.x.dtype.name]
+    open_side = jnp.isinf(jnp.where(point.x > 0, problem.upper, problem.lower))
+    far = jnp.any(open_side & (jnp.abs(point.x) > huge * jnp.sqrt(jnp.maximum(sizes.start, 1))))
+    # In a closed box only a pole is unbounded, and exp(x) can be large without one.
+    depth = jnp.where(jnp.any(open_side), huge, 1 / tiny(point.x))
+    return far | (point.f / sizes.f < -depth)
 
 
 def judge(problem: Problem, state: State, options: Options) -> Verdict:
     """Test the current point, with the multipliers of the QP solved there."""
-    point, memory, weight = state.point, state.memory, state.objective_weight
+    point, memory, optimising = state.point, state.memory, state.progress.phase == Phase.OPTIMISE
     stalled = state.progress.probed & (state.progress.failures > 0)
-    violations = problem.violations(point.c)
-    row_limits = _row_tolerances(state, stalled, options)
-    feasible = jnp.all(violations <= row_limits)
+    violation = _worst(problem.violations(point.c), _row_tolerances(state, stalled, options))
+    feasible = violation <= 1
 
     residuals = residuals_at(problem, state)
-    limits = _gradient_tolerances(state, residuals.multipliers, stalled, options)
-    rounding = STALLED_ROUNDINGS * jnp.where(stalled, epsilon(limits) * (jnp.abs(point.jacobian) @ state.typical), point.row_rounding)
-    gaps = jnp.abs(residuals.multipliers) * jnp.maximum(jnp.abs(point.c) - rounding, 0)
-    gap_limit = largest(limits * point.extent)
+    error = jnp.maximum(_kkt_error(state, residuals, stalled, options), violation)
+    noise = epsilon(error) * largest(jnp.abs(residuals.multipliers) @ jnp.abs(point.jacobian))
+    optimal = optimising & (error <= 1) & (noise <= _most_rounding(point))
 
-    def worst(values: Array, limit: Array) -> Array:
-        return largest(values / jnp.maximum(limit, tiny(limits) ** 1.5))
-
-    error = jnp.maximum(worst(residuals.gradient, limits), worst(gaps, gap_limit))
-    error = jnp.maximum(error, worst(violations, row_limits))
-
-    noise = epsilon(limits) * largest(jnp.abs(residuals.multipliers) @ jnp.abs(point.jacobian))
-    certain = noise <= _most_rounding(point)
-
-    theta = problem.theta(point.c, memory.weights)
+    # While restoring, the gradient is that of the penalty alone.
+    theta, tol = problem.theta(point.c, memory.weights), tolerance(options, "tol", point.x.dtype)
     slope = largest(residuals.gradient * point.extent) / memory.penalty.slope(theta)
     slope = jnp.maximum(slope, theta - state.step.zeta)
-    tol = tolerance(options, "tol", point.x.dtype)
-    error = jnp.where(weight > 0, error, slope / jnp.maximum(theta, tiny(theta)))
-    least_violation = (slope <= tol * theta) | (stalled & (slope <= tol**0.5 * jnp.maximum(theta, 1)))
-
-    huge = 1e20 if point.x.dtype == jnp.float64 else 1e12
-    open_side = jnp.isinf(jnp.where(point.x > 0, problem.upper, problem.lower))
-    far = jnp.any(open_side & (jnp.abs(point.x) > huge * jnp.maximum(state.sizes.start, 1) ** 0.5))
-    # In a closed box only a pole is unbounded, and exp(x) can be large without one.
-    depth = jnp.where(jnp.any(open_side), huge, float(jnp.finfo(point.x.dtype).max) ** 0.5)
+    level = (slope <= tol * theta) | (stalled & (slope <= tol**0.5 * jnp.maximum(theta, 1)))
     return Verdict(
-        residuals=residuals,
         feasible=feasible,
-        optimal=(weight > 0) & feasible & certain & (error <= 1),
-        least_violation=(weight == 0) & ~feasible & least_violation,
-        diverged=(weight > 0) & (far | (point.f / state.sizes.f < -depth)),
-        error=error,
+        optimal=optimal,
+        stationary=optimal | (~optimising & ~feasible & level),
+        diverged=optimising & _has_diverged(problem, state),
+        error=jnp.where(optimising, error, slope / jnp.maximum(theta, tiny(theta))),
     )
-from jaxsqp._tune import T

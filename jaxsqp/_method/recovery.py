@@ -6,28 +6,39 @@ violation alone. A stationary point of the violation is left by a small jump, an
 called a minimum only if the method comes back to it.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._arrays import epsilon, largest, select
+from jaxsqp._arrays import epsilon, first_true, largest, select
 from jaxsqp._method.arc_search import Move
 from jaxsqp._method.newton import Bend, Insight
-from jaxsqp._method.optimality import judge
-from jaxsqp._method.scaling import objective_unit
+from jaxsqp._method.optimality import Verdict, judge
 from jaxsqp._method.state import Kind, Phase, Problem, Progress, State, Step
 from jaxsqp._options import Options
 from jaxsqp._status import RUNNING, Status
 
 IDLE_LIMIT = 5
 JUMP_SIZE = 1e-2
+SUSPECT_ALPHA = 1e-2
+STARVATION = 1e9  # the ratio of the penalty's slope to f's, past which f is ignored anyway
 PROBE, REPAIR, GIVE_UP = 1, 2, 3  # the remedy after each count of failures
+
+
+class _Setback(NamedTuple):
+    """What the last search says of the method's progress."""
+
+    failed: Array
+    exhausted: Array  # it failed, and no remedy is left in this phase
+    progress: Progress
 
 
 def inward(problem: Problem, x: Array, size: Array) -> Array:
     """A move of about `size` that stays inside the bounds and has no symmetry."""
     golden = (np.arange(1, x.size + 1) * 0.6180339887498949) % 1
-    pattern = jnp.asarray(np.where(golden > 0.5, golden, golden - 1), x.dtype) * size
+    pattern = np.where(golden > 0.5, golden, golden - 1).astype(x.dtype) * size
     room = (problem.upper - problem.lower) / 2
     move = jnp.clip(pattern, -room, room)
     return jnp.where((x + move < problem.lower) | (x + move > problem.upper), -move, move)
@@ -42,13 +53,60 @@ def _escape(problem: Problem, state: State, bend: Bend) -> Step:
         theta = problem.theta(point.c + point.jacobian @ kept, state.memory.weights)
         return kept, theta + largest((p - kept) / point.extent)
 
-    (forward, forward_loss), (back, back_loss) = map(within_bounds, (bend.direction, -bend.direction))
+    forward, forward_loss = within_bounds(bend.direction)
+    back, back_loss = within_bounds(-bend.direction)
     return state.step._replace(
         kind=jnp.full_like(state.step.kind, Kind.ESCAPE),
         p=jnp.where(forward_loss <= back_loss, forward, back),
         decrease=-0.5 * bend.curvature,
         guarded=jnp.asarray(False),
     )
+
+
+def _review(state: State, last: Step, move: Move, error: Array, options: Options) -> _Setback:
+    """A search fails if it finds no point, or if its points keep improving nothing."""
+    progress, eps = state.progress, epsilon(error)
+    searched = last.kind == Kind.DESCEND
+    descended = move.accepted & move.descended & (last.kind <= Kind.ESCAPE)
+    gained = descended | (error < 0.9 * progress.best_error)
+    idle = jnp.where(gained | ~searched, 0, progress.idle + 1)
+    reach = move.alpha * largest(last.p / state.typical)
+    failed = ~move.accepted | ((reach <= 2 * eps) & ~gained) | (idle >= IDLE_LIMIT)
+    if options.safeguards:
+        # A tiny step that was cut hard suggests noise in f, which the probe will measure.
+        failed = failed | (~progress.probed & (move.alpha < SUSPECT_ALPHA) & (reach < eps**0.5))
+    failed = failed & searched
+    progress = progress._replace(
+        failures=jnp.where(descended & ~failed, 0, progress.failures + failed),
+        idle=jnp.where(failed, 0, idle),
+        best_error=jnp.where(gained, error, progress.best_error),
+    )
+    exhausted = failed & (progress.failures >= (GIVE_UP if options.safeguards else 1))
+    return _Setback(failed, exhausted, progress)
+
+
+def _is_starved(state: State, theta: Array) -> Array:
+    """Whether the penalty dwarfs the objective, and still the step stays infeasible."""
+    unit = jnp.where(state.sizes.slope > 0, state.sizes.slope, 1)
+    return (state.memory.penalty.slope(theta) > STARVATION * unit) & (state.step.zeta > theta / 2)
+
+
+def _next_phase(
+    state: State, theta: Array, verdict: Verdict, stationary: Array, exhausted: Array
+) -> tuple[Array, Array, Array]:
+    """The phase to go on in, whether it begins with a jump, and whether x is infeasible for good."""
+    phase, stuck = state.progress.phase, ~verdict.feasible & (stationary | exhausted)
+    lost = _is_starved(state, theta) | exhausted | verdict.diverged
+    cornered = stuck & ((phase == Phase.RESTORE) | ((phase == Phase.CONFIRM) & stationary))
+    returned = (phase == Phase.CONFIRM) & (theta > 0.99 * state.progress.stationary_theta)
+    following = first_true(
+        (verdict.feasible, Phase.OPTIMISE),
+        ((phase == Phase.OPTIMISE) & lost, Phase.RESTORE),
+        (cornered & returned, Phase.SETTLE),
+        (cornered, Phase.CONFIRM),
+        otherwise=phase,
+    )
+    return following, cornered & ~returned, stuck & (phase == Phase.SETTLE)
 
 
 def decide(
@@ -60,82 +118,52 @@ def decide(
     options: Options,
 ) -> State:
     """Set the status, and replace the QP's step by a remedy where one is due."""
-    progress, point, step = state.progress, state.point, state.step
-    phase, verdict = progress.phase, judge(problem, state, options)
-    bend = None
+    verdict, escaping = judge(problem, state, options), jnp.asarray(False)
     if insight is not None:
-        bend, fitted = insight.bend, state.remember(multipliers=insight.multipliers)
+        # The QP's multipliers lag a step behind where the Hessian was made convex.
+        fitted = state.remember(multipliers=insight.multipliers)
         other = judge(problem, fitted, options)
         state, verdict = select(other.optimal & ~verdict.optimal, (fitted, other), (state, verdict))
-    theta = problem.theta(point.c, state.memory.weights)
-
-    searched = last.kind == Kind.DESCEND
-    descended = move.accepted & move.descended & (last.kind <= Kind.ESCAPE)
-    improved = verdict.error < 0.9 * progress.best_error
-    idle = jnp.where(descended | improved | ~searched, 0, progress.idle + 1)
-    negligible = move.alpha * largest(last.p / state.typical) <= 2 * epsilon(theta)
-    failed = searched & (~move.accepted | (negligible & ~improved & ~descended) | (idle >= IDLE_LIMIT))
-    failures = jnp.where(descended & ~failed, 0, progress.failures + failed)
-    exhausted = failed & (failures >= (GIVE_UP if options.safeguards else 1))
-
-    stationary = verdict.optimal | verdict.least_violation
-    escaping = jnp.asarray(False)
-    if bend is not None:
         blocked = (last.kind == Kind.ESCAPE) & ~move.accepted
-        escaping = stationary & (bend.curvature < 0) & ~blocked
-        step = select(escaping, _escape(problem, state, bend), step)
-    stationary = stationary & ~escaping
+        escaping = verdict.stationary & (insight.bend.curvature < 0) & ~blocked
+        state = state._replace(
+            step=select(escaping, _escape(problem, state, insight.bend), state.step)
+        )
+    point, step, stationary = state.point, state.step, verdict.stationary & ~escaping
+    theta = problem.theta(point.c, state.memory.weights)
+    failed, exhausted, progress = _review(state, last, move, verdict.error, options)
 
-    # The penalty dwarfs the objective and still the step stays infeasible.
-    unit = jnp.maximum(objective_unit(state), largest(state.sizes.terms) * T.past)
-    starved = (state.memory.penalty.slope(theta) > T.starve * unit) & (step.zeta > 0.5 * theta)
-    to_restore = (phase == Phase.OPTIMISE) & ~verdict.feasible & (starved | exhausted | verdict.diverged)
-    to_optimise = (phase != Phase.OPTIMISE) & verdict.feasible
-    cornered = (phase != Phase.OPTIMISE) & ~verdict.feasible & (stationary | (exhausted & (phase == Phase.RESTORE)))
-    returned = (phase == Phase.CONFIRM) & (theta > 0.99 * progress.stationary_theta)
-    to_confirm = cornered & (phase != Phase.SETTLE) & ~returned
-    to_settle = cornered & returned
-    infeasible = (phase == Phase.SETTLE) & ~verdict.feasible & (stationary | exhausted)
-    if not options.safeguards:
-        infeasible = to_restore & starved
-        to_restore = jnp.asarray(False)
-    switch = to_restore | to_optimise | to_confirm | to_settle
-    phase = jnp.select(
-        [to_restore, to_optimise, to_confirm, to_settle],
-        [Phase.RESTORE, Phase.OPTIMISE, Phase.CONFIRM, Phase.SETTLE],
-        phase,
-    ).astype(phase.dtype)
-
-    probe = failed & (failures == PROBE) & ~switch & ~escaping
-    restart = switch | (failed & (failures == REPAIR) & ~escaping)
-    kind = jnp.select([to_confirm, restart, probe], [Kind.JUMP, Kind.STAY, Kind.PROBE], step.kind)
+    phase, jump = progress.phase, jnp.asarray(False)
+    if options.safeguards:
+        phase, jump, infeasible = _next_phase(state, theta, verdict, stationary, exhausted)
+    else:
+        infeasible = ~verdict.feasible & _is_starved(state, theta)
+    switch = jump | (phase != progress.phase)
+    probe = failed & (progress.failures == PROBE) & ~switch & ~escaping
+    restart = switch | (failed & (progress.failures == REPAIR) & ~escaping)
+    kind = first_true(
+        (jump, Kind.JUMP), (restart, Kind.STAY), (probe, Kind.PROBE), otherwise=step.kind
+    )
     size = jnp.where(probe, 4 * epsilon(theta) ** 0.5 * state.typical, JUMP_SIZE * point.extent)
     p = jnp.where(restart | probe, inward(problem, point.x, size), step.p)
 
-    status = jnp.select(
-        [
-            verdict.optimal & (stationary | (state.nit >= options.max_iter)),
-            verdict.diverged & verdict.feasible,
-            infeasible,
-            exhausted & ~switch & ~move.finite & (move.nfev > 0),
-            exhausted & ~switch,
-            state.nit >= options.max_iter,
-        ],
-        [int(s) for s in (Status.SUCCESS, Status.UNBOUNDED, Status.INFEASIBLE, Status.NONFINITE, Status.STALLED, Status.MAX_ITER)],
-        RUNNING,
+    out_of_time = state.nit >= options.max_iter
+    status = first_true(
+        (state.status != RUNNING, state.status),
+        (verdict.optimal & (stationary | out_of_time), Status.SUCCESS),
+        (verdict.diverged & verdict.feasible, Status.UNBOUNDED),
+        (infeasible, Status.INFEASIBLE),
+        (exhausted & ~switch & ~move.finite & (move.nfev > 0), Status.NONFINITE),
+        (exhausted & ~switch, Status.STALLED),
+        (out_of_time, Status.MAX_ITER),
+        otherwise=state.status,
     )
-    progress = Progress(
+    progress = progress._replace(
         phase=phase,
         restart=restart,
-        failures=jnp.where(switch, 0, failures),
-        idle=jnp.where(failed, 0, idle),
-        best_error=jnp.where(switch, jnp.inf, jnp.where(descended | improved, verdict.error, progress.best_error)),
+        failures=jnp.where(switch, 0, progress.failures),
+        best_error=jnp.where(switch, jnp.inf, progress.best_error),
         probed=progress.probed | probe,
-        stationary_theta=jnp.where(to_confirm, theta, progress.stationary_theta),
+        stationary_theta=jnp.where(jump, theta, progress.stationary_theta),
     )
-    return state._replace(
-        step=step._replace(kind=kind.astype(step.kind.dtype), p=p),
-        progress=progress,
-        status=jnp.where(state.status == RUNNING, status, state.status).astype(jnp.int32),
-    )
-from jaxsqp._tune import T
+    return state._replace(step=step._replace(kind=kind, p=p), progress=progress, status=status)

@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, largest, select, tiny
+from jaxsqp._arrays import epsilon, largest, tiny
 from jaxsqp._method.bfgs import diagonal_hessian
 from jaxsqp._method.state import Penalty, Phase, Point, Problem, State
 from jaxsqp._options import Options
 
 FAR = 100.0  # a row this many of its gradients from zero is scaled by its value instead
+DRIFT = 100.0  # a row is weighted again when its size has changed by this factor
+FIRST_PENALTY = 10.0  # in units of f's slope: enough that the first steps meet the rows
 FIRST_RADIUS = 2.0
 CURVATURE_MEMORY = 0.1
 
@@ -21,14 +23,13 @@ def row_sizes(point: Point) -> Array:
 def objective_unit(state: State) -> Array:
     """A typical change in what is being minimised."""
     slope = largest(state.point.gradient * state.point.extent)
-    slope = jnp.maximum(slope, T.kunit * largest(state.memory.curvature * state.typical))
     return jnp.where((slope > tiny(slope)) & (state.progress.phase == Phase.OPTIMISE), slope, 1)
 
 
 def reweigh_rows(problem: Problem, state: State) -> State:
     """Give each row unit size at a restart, and again when its size has drifted far."""
     sizes, weights = row_sizes(state.point), state.memory.weights
-    drifted = (sizes * weights > T.band) | (sizes * weights < 1 / T.band)
+    drifted = (sizes * weights > DRIFT) | (sizes * weights < 1 / DRIFT)
     restart, phase = state.progress.restart, state.progress.phase
     # The violation being confirmed as a minimum must keep its meaning.
     free = (restart | drifted) & (sizes > tiny(sizes)) & (phase <= Phase.RESTORE)
@@ -40,21 +41,21 @@ def reweigh_rows(problem: Problem, state: State) -> State:
 
 def restart_model(state: State, options: Options) -> State:
     """Step 1's H, μ and ν, in the problem's own scale."""
-    point, memory = state.point, state.memory
+    point = state.point
     restoring = state.progress.phase != Phase.OPTIMISE
     one = jnp.ones_like(point.f)
     unit, extent = one, jnp.ones_like(point.x)
     if options.scaling:
         # If steps in proportion to max(1, |x|) have failed, believe small variables.
-        extent = jnp.where(state.progress.failures > 0, state.typical, point.extent if T.vs else 1.0)
+        extent = jnp.where(state.progress.failures > 0, state.typical, point.extent)
         unit = objective_unit(state)
     # Restoration starts with a weak H, so that its steps meet the linearised rows.
-    stiffness = jnp.where(restoring, 0.1, unit * (T.h0 if options.scaling else 1))
-    unit = unit * (T.mu0 if options.scaling else 1)
+    stiffness = jnp.where(restoring, 0.1, unit)
+    unit = unit * (FIRST_PENALTY if options.scaling else 1)
     return state.remember(
         hessian=diagonal_hessian(stiffness / extent**2),
         penalty=Penalty(options.mu * unit, options.nu * unit),
-        radius=T.radius * one,
+        radius=FIRST_RADIUS * one,
     )
 
 
@@ -63,11 +64,13 @@ def measure_sizes(state: State) -> State:
     point, sizes = state.point, state.sizes
     terms = state.objective_weight * jnp.abs(point.gradient)
     terms = jnp.maximum(terms, jnp.abs(state.memory.multipliers) @ jnp.abs(point.jacobian))
-    first = jnp.maximum(jnp.abs(point.f), largest(point.gradient * point.extent))
+    slope = largest(point.gradient * point.extent)
+    first = jnp.maximum(jnp.abs(point.f), slope)
     return state._replace(
         sizes=sizes._replace(
             terms=jnp.maximum(sizes.terms, state.objective_weight * terms * state.typical),
             rows=jnp.maximum(sizes.rows, row_sizes(point)),
+            slope=jnp.maximum(sizes.slope, slope),
             f=jnp.where(sizes.f > 0, sizes.f, jnp.maximum(first, 1)),
         )
     )
@@ -81,4 +84,3 @@ def measure_curvature(state: State, s: Array, y: Array) -> Array:
     distance, shortest = largest(s / state.typical), epsilon(s) ** 0.5
     kept = jnp.where(distance > shortest, CURVATURE_MEMORY, 1) * state.memory.curvature
     return jnp.maximum(kept, jnp.abs(y) / jnp.maximum(distance, shortest))
-from jaxsqp._tune import T

@@ -149,6 +149,7 @@ class Sizes(NamedTuple):
     start: Array  # |x0|
     terms: Array  # per variable, the largest term of ∇L times the variable's size
     rows: Array  # per row, the largest gradient
+    slope: Array  # the largest change in f when x moves by its own size
     f: Array  # of f and its gradient at the start
 
 

@@ -13,7 +13,8 @@ from jaxsqp._qp import LinfQP, Solution, head_start, solve_qp
 from jaxsqp._status import RUNNING
 
 NOISE_ROUNDINGS = 2
-STEER_SHARE = 0.1  # of θ, that a step should remove from the linearised rows
+RADIUS_RANGE = (1e-2, 1e3)
+STEER_SHARE = 0.01  # of θ, that a step may leave in the linearised rows
 STEER_FACTOR = 10.0
 STEER_LIMIT = 3  # raises in one iteration
 
@@ -30,6 +31,12 @@ def step_limit(state: State, options: Options) -> Array:
     """The bound (14), drawn in to a trust region by the safeguards."""
     limit = state.memory.radius * state.point.extent if options.safeguards else jnp.inf
     return jnp.minimum(limit, jnp.full_like(state.point.x, options.step_bound))
+
+
+def next_radius(radius: Array, alpha: Array, reach: Array) -> Array:
+    """Widen the trust region after a full step, and narrow it towards a shortened one."""
+    wider, narrower = jnp.maximum(radius, 4 * reach), jnp.maximum(radius / 4, 2 * reach)
+    return jnp.clip(jnp.where(alpha == 1, wider, narrower), *RADIUS_RANGE)
 
 
 def propose_step(problem: Problem, state: State, options: Options) -> State:
@@ -51,7 +58,9 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
         cap=jnp.where(theta > options.theta_cap, theta, jnp.inf),
     )
     if state.bounds_basis is not None:
-        state = state._replace(bounds_basis=head_start.refresh(qp, memory.working_set, state.bounds_basis))
+        state = state._replace(
+            bounds_basis=head_start.refresh(qp, memory.working_set, state.bounds_basis)
+        )
     optimising = state.progress.phase == Phase.OPTIMISE
 
     def solve_round(last: _Round) -> _Round:
@@ -67,7 +76,9 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
         norm = penalty.slope(theta) + solution.cap_multiplier
         steer = jnp.asarray(False)
         if options.safeguards:
-            steer = optimising & _should_steer(theta, solution.zeta, last, jnp.max(qp.noise, initial=0))
+            steer = optimising & _should_steer(
+                theta, solution.zeta, last, jnp.max(qp.noise, initial=0)
+            )
         steered = Penalty(STEER_FACTOR * penalty.mu, STEER_FACTOR * penalty.nu)
         penalty = select(
             capped, raise_penalty(penalty, theta, norm, options), select(steer, steered, penalty)
@@ -79,9 +90,15 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
         jnp.zeros_like(point.x), zero, jnp.zeros_like(point.c), zero, zero, memory.working_set
     )
     first = _Round(
-        unsolved, memory.penalty, jnp.asarray(False), jnp.asarray(0, jnp.int32), state.status == RUNNING
+        unsolved,
+        memory.penalty,
+        jnp.asarray(False),
+        jnp.asarray(0, jnp.int32),
+        state.status == RUNNING,
     )
-    solution, penalty, guarded, _, _ = lax.while_loop(lambda r: r.again & (r.count <= STEER_LIMIT + 1), solve_round, first)
+    solution, penalty, guarded, _, _ = lax.while_loop(
+        lambda r: r.again & (r.count <= STEER_LIMIT + 1), solve_round, first
+    )
 
     model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
     decrease = penalty.of(theta) - penalty.of(solution.zeta) - model_change
@@ -95,8 +112,7 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
 
 
 def _should_steer(theta: Array, zeta: Array, last: _Round, noise: Array) -> Array:
-    """Whether the step barely reduces θ, and a larger penalty may do better."""
-    barely = zeta > T.steer * theta + noise
-    helped = (last.count == 0) | (zeta > theta) | (theta - zeta > T.help * (theta - last.solution.zeta))
-    return barely & helped & (last.count < STEER_LIMIT)
-from jaxsqp._tune import T
+    """Whether the step leaves the rows violated, and a larger penalty may do better."""
+    violated = zeta > STEER_SHARE * theta + noise
+    helped = (last.count == 0) | (zeta > theta) | (theta - zeta > 2 * (theta - last.solution.zeta))
+    return violated & helped & (last.count < STEER_LIMIT)

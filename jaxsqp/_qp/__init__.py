@@ -19,7 +19,9 @@ from jaxsqp._qp.data import (
 __all__ = ["LinfQP", "Solution", "members", "solve_qp", "working_set"]
 
 
-def solve_qp(qp: LinfQP, guess: Array, *, use_osqp: bool, wanted: Array, basis: Basis | None = None) -> Solution:
+def solve_qp(
+    qp: LinfQP, guess: Array, *, use_osqp: bool, wanted: Array, basis: Basis | None = None
+) -> Solution:
     """Solve from a guessed working set. A lane of a batch that is not `wanted` does no work."""
     convex = to_convex(qp)
     # Far more passes than exact arithmetic needs in practice; rounding can cycle.

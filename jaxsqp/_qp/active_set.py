@@ -140,7 +140,9 @@ def solve_from(qp: ConvexQP, guess: Array, max_passes: Array, basis: Basis | Non
         negative = jnp.any(vertex.multipliers < 0) & ~refining
         adding = jnp.any(violated) & ~negative & ~refining
 
-        kept = _Change(jnp.where(refining, last.dual, vertex.multipliers), nobody, no, no_one, last.forgiven)
+        kept = _Change(
+            jnp.where(refining, last.dual, vertex.multipliers), nobody, no, no_one, last.forgiven
+        )
         change = lax.switch(
             negative + 2 * adding.astype(jnp.int32),
             [

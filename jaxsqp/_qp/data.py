@@ -76,7 +76,9 @@ class ConvexQP(NamedTuple):
             return self.rows[constraint - 2 * size] @ self.factor
 
         normal = lax.cond(constraint < 2 * size, of_bound, of_row) if self.rows.size else of_bound()
-        return normal, jnp.maximum(length(normal[1:]), jnp.minimum(jnp.abs(normal[0]), self.row_size))
+        return normal, jnp.maximum(
+            length(normal[1:]), jnp.minimum(jnp.abs(normal[0]), self.row_size)
+        )
 
 
 def _one_sided(per_row: Array, n_eq: int, sign: int) -> Array:
