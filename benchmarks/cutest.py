@@ -80,6 +80,7 @@ def _reliability_row(solver, only):
     for name, problem, best in problems(only, HOCK_SCHITTKOWSKI if single else ".*"):
         outcome = SOLVERS[solver](problem)()
         measured = problem.judge()(outcome.x)
+        print(solver, name, outcome.claimed, outcome.nit, *measured, file=sys.stderr)
         if outcome.claimed and is_solution(measured, best, **limits):
             iterations[name] = outcome.nit
         else:
@@ -106,11 +107,13 @@ def reliability(arguments):
 
 def latency(arguments):
     times = []
-    for _, problem, best in problems(arguments.only, HOCK_SCHITTKOWSKI):
-        runs = [timed(functools.partial(SOLVERS[name], problem)) for name in ("jaxsqp", "SLSQP")]
+    for name, problem, best in problems(arguments.only, HOCK_SCHITTKOWSKI):
+        runs = [timed(functools.partial(SOLVERS[one], problem)) for one in ("jaxsqp", "SLSQP")]
         judge = problem.judge()
         if all(run[0].claimed and is_solution(judge(run[0].x), best) for run in runs):
             times.append([run[1:] for run in runs])
+        else:
+            print(f"Left out, as one of the two fails: {name}", file=sys.stderr)
     (our_first, our_warm), (first, warm) = np.transpose(times, (1, 2, 0))
     speed_up, wait = statistics.geometric_mean(warm / our_warm), np.median(our_first / first)
     rows = [

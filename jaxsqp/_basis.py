@@ -68,9 +68,10 @@ def admit(basis: Basis, constraint: Array, normal: Array, size: Array) -> Basis:
     slot = position(jnp.abs(outside))
     signed = jnp.copysign(jnp.where(independent, length(outside), 1), outside[slot])
     dual = (outside / signed) @ basis.vectors / signed
-    mirror = (signed * dual + basis.vectors[slot]) / (signed + outside[slot])
-    vectors = basis.vectors - coordinates[:, None] * jnp.where(basis.taken[:, None], dual, mirror)
     here = independent & (jnp.arange(basis.owner.size) == slot)
+    # Reading the slot's vector through a product lets XLA update the basis in place.
+    mirror = ((outside / signed + here) / (signed + outside[slot])) @ basis.vectors
+    vectors = basis.vectors - coordinates[:, None] * jnp.where(basis.taken[:, None], dual, mirror)
     entered = independent & (jnp.arange(basis.slot.size) == constraint)
     return Basis(
         vectors=jnp.where(here[:, None], dual, vectors),

@@ -113,7 +113,7 @@ def _token(value: Any) -> Hashable:
         return value.__code__
     if isinstance(value, jax.Array) or _from_library(type(value).__module__):
         return Identity(getattr(value, "__func__", value))
-    return type(value)
+    return Identity(type(value))
 
 
 def fingerprint(*roots: object) -> Fingerprint:

@@ -145,6 +145,7 @@ def _broadcast_side(name: str, side: Any, default: float, layout: Layout) -> lis
     def descend(limit: Any, places: Any) -> list[Any]:
         if isinstance(places, int) or limit is None or is_numeric(limit):
             return spread(limit, places)
+        tree: Any
         limits, tree = jax.tree.flatten(limit, is_leaf=lambda node: node is not limit)
         parts = tree.flatten_up_to(places)
         if tree.num_nodes == 1:

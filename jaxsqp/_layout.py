@@ -33,7 +33,7 @@ class Layout(NamedTuple):
         ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         leaves = [
             vector[..., start:end].reshape(vector.shape[:-1] + shape)
-            for start, end, shape in zip(ends, ends[1:], self.shapes, strict=False)
+            for (start, end), shape in zip(itertools.pairwise(ends), self.shapes, strict=True)
         ]
         return jax.tree.unflatten(self.tree, leaves)
 

@@ -20,6 +20,8 @@ from jaxsqp._problem import Data, flat_problem, solver_numerics
 from jaxsqp._staging import Staged
 from jaxsqp._status import RUNNING, Status
 
+TINY = 20  # variables
+
 
 class Task(NamedTuple):
     """The arrays of one problem."""
@@ -67,6 +69,11 @@ class Solver:
     staged: Staged
     options: Options
     observer: _watch.Observer | None
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether a batch repays the longer compilation of one kernel for the whole solve."""
+        return self.staged.x.size <= TINY
 
     def start(self, task: Task) -> Carry:
         problem, x0 = flat_problem(self.staged, task.data), task.x0
@@ -151,7 +158,7 @@ class Solver:
         @solver_numerics()
         def run_many(size: int, batched: Any, tasks: Task) -> tuple[Answer, Any]:
             axes = (jax.tree.map(lambda flag: 0 if flag else None, batched[0]),)
-            in_turn = sequential_vmap(lambda task: as_kernel(True, run, task))
+            in_turn = sequential_vmap(lambda task: as_kernel(self.is_tiny, run, task))
             on_cpu, elsewhere = (jax.vmap(way, axes, axis_size=size) for way in (in_turn, run))
             answers = lax.platform_dependent(tasks, cpu=on_cpu, default=elsewhere)
             return answers, jax.tree.map(lambda _: True, answers)

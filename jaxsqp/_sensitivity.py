@@ -103,7 +103,9 @@ def _tangent_of(
     moving = {i: t for i, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
 
     def of_moving(own: dict[int, Array]) -> Any:
-        return function(tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     gated = {i: lax.select(valid, t, jnp.zeros_like(t)) for i, t in moving.items()}
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (gated,))[1]

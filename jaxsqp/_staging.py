@@ -4,7 +4,6 @@ Everything later works on these traces. Values that the functions close over bec
 explicit inputs, so they can be batched and differentiated like `args`.
 """
 
-import collections
 import dataclasses
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -58,9 +57,10 @@ class Staged:
 
     def program(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """A compiled function that is kept for as long as these traces are."""
-        if key not in self.compiled:
-            self.compiled.setdefault(key, build())
-        return self.compiled[key]
+        program = self.compiled.get(key) or build()
+        with _lock:
+            _remember(self.compiled, key, program)
+        return program
 
 
 class Traced(NamedTuple):
@@ -75,8 +75,16 @@ class Traced(NamedTuple):
         return Parameters(tuple(_chosen(leaves, self.variable, True)), self.closed_over)
 
 
-_cache: collections.OrderedDict[Hashable, Traced] = collections.OrderedDict()
+_cache: dict[Hashable, Traced] = {}
 _lock = threading.Lock()
+
+
+def _remember(cache: dict[Hashable, Any], key: Hashable, value: Any) -> None:
+    """Store a value as the most recent, and let the stalest go."""
+    cache.pop(key, None)
+    cache[key] = value
+    if len(cache) > CACHE_SIZE:
+        del cache[next(iter(cache))]
 
 
 def _chosen(leaves: Sequence[Any], marks: Sequence[bool], mark: bool) -> list[Any]:
@@ -100,7 +108,7 @@ def _check_output(name: str, output: Any) -> None:
         raise TypeError(f"{name} returned None. Add the missing return.")
     for leaf in jax.tree.leaves(output):
         require_real(f"The result of {name}", leaf)
-        if jnp.result_type(leaf) == bool:
+        if jnp.result_type(leaf) == np.dtype(bool):
             raise TypeError(
                 f"{name} returned a comparison, which has no slope. Return a number: "
                 "a - b for a <= b or a == b."
@@ -166,7 +174,7 @@ def _trace(functions: Sequence[Any], x: Layout, dtype: np.dtype, args: Any) -> T
     closed, (_, ineq, eq) = zip(*traces, strict=True)
     check_size(x.size, ineq.size + eq.size)
     jaxprs = tuple(part.jaxpr for part in closed)
-    staged = Staged(jaxprs, x, ineq, eq, dtype, jax.config.jax_default_matmul_precision)
+    staged = Staged(jaxprs, x, ineq, eq, dtype, jax.default_matmul_precision.value)
     closed_over = tuple(tuple(part.consts) for part in closed)
     return Traced(staged, closed_over, variable, steady(before, fingerprint(*roots)))
 
@@ -185,10 +193,10 @@ def _type_of(leaf: Any) -> Hashable:
 def stage(functions: Sequence[Any], x: Layout, dtype: np.dtype, args: Any) -> Traced:
     """The traces of f, ineq and eq, from the cache if nothing they depend on has changed."""
     leaves, tree = jax.tree.flatten(args)
-    settings = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)
+    settings = (jax.enable_x64.value, jax.default_matmul_precision.value)
     key = (*map(hashable, functions), x, dtype, tree, *map(_type_of, leaves), settings)
     with _lock:
-        traced = _cache.pop(key, None)
+        traced = _cache.get(key)
     if traced is None or not still_holds(
         traced.read, fingerprint(*functions, *_chosen(leaves, traced.variable, False))
     ):
@@ -196,7 +204,5 @@ def stage(functions: Sequence[Any], x: Layout, dtype: np.dtype, args: Any) -> Tr
     # A tracer must not outlive its transformation.
     if not is_traced(traced.closed_over):
         with _lock:
-            _cache[key] = traced
-            if len(_cache) > CACHE_SIZE:
-                _cache.popitem(last=False)
+            _remember(_cache, key, traced)
     return traced

@@ -67,7 +67,7 @@ class _Callback(ShowsX):
 
 
 def _translate_options(given: dict[str, Any], tol: float | None) -> Options:
-    chosen = {name: given.pop(name) for name in ("hessian", "qp") if name in given}
+    chosen: dict[str, Any] = {name: given.pop(name) for name in ("hessian", "qp") if name in given}
     tol, maxiter = given.pop("ftol", tol), given.pop("maxiter", None)
     if tol is not None:
         chosen["tol"] = chosen["feasibility_tol"] = max(float(tol), _TIGHTEST)

@@ -93,7 +93,7 @@ def test_the_factors_follow_powells_formula(sign):
         blend = 1 if s @ y >= 0.2 * s @ hs else 0.8 * (s @ hs) / (s @ hs - s @ y)
         r = blend * y + (1 - blend) * hs
         hessian = hessian - np.outer(hs, hs) / (s @ hs) + np.outer(r, r) / (s @ r)
-        model, sound = update_bfgs(model, jnp.asarray(s), jnp.asarray(y), PUBLISHED)
+        model, sound = update_bfgs(model, jnp.asarray(s), jnp.asarray(y), False, PUBLISHED)
         assert sound
     np.testing.assert_allclose(model.root.T @ model.root, hessian, rtol=1e-8, atol=1e-10)
     np.testing.assert_allclose(model.root @ model.inverse_root, np.eye(4), atol=1e-9)

@@ -39,7 +39,7 @@ def test_unbounded(dtype):
 
 
 def test_a_distant_minimum_is_not_unbounded():
-    result = jaxsqp.solve(lambda x: -x, 0.0, bounds=(None, 1e25), options=QUICK)
+    result = jaxsqp.solve(lambda x: -x, 0.0, bounds=(0, 1e25), options=QUICK)
     assert result.success
     assert result.x == 1e25
 

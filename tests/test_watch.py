@@ -15,7 +15,7 @@ def test_the_table_and_the_history_show_the_true_iterates(capsys):
     result = jax.jit(lambda rhs: solve_hs71(rhs, options=options))(HS71_RHS)
     jax.effects_barrier()
     header, *lines = capsys.readouterr().out.splitlines()
-    assert header.split() == ["iter", *["f", "violation", "stationarity", "step", "alpha", "mu", "nu"]]
+    assert header.split() == ["iter", "f", *jaxsqp.History._fields[2:]]
 
     history = lane(result.history, slice(int(result.nit) + 1))
     np.testing.assert_array_equal(history.x[[0, -1]], [HS71_START, result.x])

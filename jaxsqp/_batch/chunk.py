@@ -37,9 +37,7 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Ans
             zero, count, solve_next, _room(run.eval_shape(task_at(zero)), capacity)
         )
 
-    import os
-
-    return as_kernel(os.environ.get("WHOLE") == "1", solve_all)
+    return as_kernel(solver.is_tiny, solve_all)
 
 
 class _Lanes(NamedTuple):

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import itertools
 import math
 import os
 import threading
@@ -93,7 +94,7 @@ def _solve_part(program: Program, batched: Any, shared: Any, part: slice, answer
     """Deal a run of problems evenly to the devices, and store their answers."""
     devices, capacity = program.mesh.size, program.capacity
     ends = part.start + np.arange(devices + 1) * (part.stop - part.start) // devices
-    spans = list(enumerate(zip(ends, ends[1:], strict=False)))
+    spans = list(enumerate(itertools.pairwise(ends)))
 
     def dealt(leaf: np.ndarray) -> np.ndarray:
         chunk = np.zeros((devices, capacity, *leaf.shape[1:]), leaf.dtype)
@@ -116,7 +117,7 @@ def solve_in_chunks(
     program: Program, batched: Any, shared: Any, size: int, progress: bool
 ) -> Answer:
     """Every problem's answer, in NumPy arrays. Only they grow with the batch."""
-    mesh, x64 = program.mesh, jax.config.jax_enable_x64
+    mesh, x64 = program.mesh, jax.enable_x64.value
     batched, shared = jax.tree.map(_on_host, batched), _place(shared, mesh, PartitionSpec())
     answers = jax.tree.map(
         lambda leaf: _aligned_empty((size, *leaf.shape[2:]), leaf.dtype), program.compiled.out_info

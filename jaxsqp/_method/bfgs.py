@@ -10,7 +10,7 @@ from jaxsqp._options import Options
 DAMPING = 0.2
 DRIFT = 0.1  # between the two factors, beyond which the model is started afresh
 FIRST_SCALING = (1e-2, 1e8)  # the range of the first update's rescaling of H
-LATER_SCALING = 0.25  # the least that a later update multiplies H by
+LATER_SCALING = 4.0  # the most that a later update rescales H by
 LEAST_COSINE = 0.5  # between s and y, that augmentation aims at
 
 
@@ -36,23 +36,28 @@ def augmented(state: State, s: Array, y: Array) -> Array:
     return y + (omega * weights * moved) @ point.jacobian
 
 
-def _rescaling(age: Array, ratio: Array) -> Array:
+def _rescaling(age: Array, ratio: Array, may_grow: Array) -> Array:
     """What to multiply H by, when the curvature met is `ratio` times that modelled.
 
-    BFGS is slow to correct an H that is too large, so a new model shrinks as a whole.
+    BFGS corrects one direction at a time, so a new model is also rescaled as a whole.
     """
-    first, later = jnp.clip(ratio, *FIRST_SCALING), jnp.clip(ratio, LATER_SCALING, 1)
+    first, later = (
+        jnp.clip(ratio, *FIRST_SCALING),
+        jnp.clip(ratio, 1 / LATER_SCALING, jnp.where(may_grow, LATER_SCALING, 1)),
+    )
     return jnp.where(
         (ratio > 0) & (age != Age.INHERITED), jnp.where(age == Age.NEW, first, later), 1
     )
 
 
-def update_bfgs(hessian: Hessian, s: Array, y: Array, options: Options) -> tuple[Hessian, Array]:
+def update_bfgs(
+    hessian: Hessian, s: Array, y: Array, may_grow: Array, options: Options
+) -> tuple[Hessian, Array]:
     """The model after a step `s` that changed ∇L by `y`, and whether it is still sound."""
     u = hessian.root @ s
     sound = largest(hessian.inverse_root @ u - s) <= DRIFT * largest(s)
     ratio = (s @ y) / (u @ u)
-    resize = jnp.sqrt(_rescaling(hessian.age, ratio)) if options.scaling else 1
+    resize = jnp.sqrt(_rescaling(hessian.age, ratio, may_grow)) if options.scaling else 1
     u, ratio = resize * u, ratio / resize**2
     modelled = u @ u
 

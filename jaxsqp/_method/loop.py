@@ -93,14 +93,14 @@ def initialise(
 def iterate(problem: Problem, state: State, options: Options) -> tuple[State, Array]:
     """One pass of the loop, and the α that it took.
 
-    Several kernels compile side by side, and only the first holds the user's functions.
+    Several kernels compile side by side, and the user's functions need not fit in one.
     """
     kernel = functools.partial(as_kernel, options.tune_for_cpu)
     step, insight = state.step, None
     move = kernel(search_arc, problem, state, options)  # steps 3 to 5
     state = kernel(_update, problem, state, move, options)  # step 7
     if options.hessian == "exact":
-        state, insight = kernel(use_exact_hessian, problem, state)
+        state, insight = use_exact_hessian(problem, state, options)
     state = kernel(propose_step, problem, state, options)  # steps 2 and 6
     state = kernel(decide, problem, state, step, move, insight, options)  # step 8
     return state, move.alpha * move.accepted
@@ -147,7 +147,9 @@ def _take_move(state: State, move: Move, options: Options) -> State:
     if options.hessian == "bfgs":
         if options.safeguards:
             y = when(memory.hessian.age == Age.INHERITED, lambda y: augmented(state, s, y), y)
-        hessian, sound = update_bfgs(memory.hessian, jnp.where(counted, s, 0), y, options)
+        # Before n steps some directions are still unmeasured, and may be why a step was cut.
+        may_grow = (move.alpha < 1) & (state.nit < s.size)
+        hessian, sound = update_bfgs(memory.hessian, jnp.where(counted, s, 0), y, may_grow, options)
         memory, restart = memory._replace(hessian=hessian), restart | (~sound & options.safeguards)
 
     radius = next_radius(memory.radius, move.alpha, largest(s / old.extent))

@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, largest, length, position, select, tiny
 from jaxsqp._basis import Basis, active_basis
+from jaxsqp._kernel import as_kernel
 from jaxsqp._method.scaling import objective_unit
-from jaxsqp._method.state import Problem, State
+from jaxsqp._method.state import Hessian, Problem, State
+from jaxsqp._options import Options
 from jaxsqp._qp import members
 from jaxsqp._status import RUNNING
 
@@ -81,11 +83,21 @@ def conjugate(matrix: Array, vectors: Array, null: Array, floor: Array) -> _Elim
     return lax.while_loop(lambda e: jnp.any(e.pending) & (e.failed < 0), eliminate, first)
 
 
+class _Aim(NamedTuple):
+    """Where the Hessian is taken, and the basis in which it is made convex."""
+
+    vectors: Array
+    null: Array  # which of them keep the active constraints
+    slope: Array
+    fitted: Array
+    multipliers: Array
+
+
 class _Attempt(NamedTuple):
     vectors: Array
     shift: Array
     bend: Bend
-    count: Array
+    number: Array
     again: Array
 
 
@@ -116,14 +128,38 @@ def _fitted_multipliers(problem: Problem, state: State, basis: Basis) -> Array:
     return jnp.where(problem.is_eq, fitted, jnp.maximum(fitted, 0))
 
 
-def _convexify(state: State, hessian: Array, basis: Basis, slope: Array) -> _Attempt:
+def _aim(problem: Problem, state: State) -> _Aim:
+    memory, scale = state.memory, state.point.extent
+    basis, slope = _held(problem, state)
+    # The QP's multipliers belong to the last point, and feel the changed pivots. Fitted ones
+    # keep convergence quadratic, but can be wild far from a solution.
+    fitted = _fitted_multipliers(problem, state, basis)
+    carried = memory.multipliers / memory.weights
+    close = largest(fitted - carried) <= largest(carried) / 2
+    fresh = (largest(carried) == 0) & (largest(fitted) <= TAME * objective_unit(state))
+    return _Aim(
+        vectors=basis.vectors / jnp.sqrt(jnp.sum(basis.vectors**2, axis=1))[:, None] * scale,
+        null=~basis.taken,
+        slope=slope,
+        fitted=memory.weights * fitted,
+        multipliers=jnp.where(close | fresh, memory.weights * fitted, memory.multipliers),
+    )
+
+
+def _project(problem: Problem, state: State, aim: _Aim) -> tuple[Array, Array]:
+    """The Hessian, as it is and in the basis."""
+    hessian = problem.hessian(state.point.x, state.objective_weight, aim.multipliers)
+    # Finite gradients can have an infinite Hessian, as x^1.5 does at 0.
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    return hessian, aim.vectors @ hessian @ aim.vectors.T
+
+
+def _convexify(state: State, aim: _Aim, hessian: Array, projected: Array) -> tuple[Hessian, Bend]:
     """Shift the null-space block until it is positive definite, noting how it bent."""
     scale, unit, memory = state.point.extent, objective_unit(state), state.memory
-    root_eps, null = epsilon(scale) ** 0.5, ~basis.taken
-    vectors = basis.vectors / jnp.sqrt(jnp.sum(basis.vectors**2, axis=1))[:, None] * scale
-    projected = vectors @ hessian @ vectors.T
+    root_eps, null, vectors = epsilon(scale) ** 0.5, aim.null, aim.vectors
     # Curvature this slight cannot stop a step inside the trust region.
-    floor = jnp.maximum(root_eps * slope, epsilon(scale) * NULL_FLOOR * unit) / memory.radius
+    floor = jnp.maximum(root_eps * aim.slope, epsilon(scale) * NULL_FLOOR * unit) / memory.radius
     range_floor = jnp.maximum(floor, RANGE_FLOOR * unit / memory.radius)
 
     def attempt(last: _Attempt) -> _Attempt:
@@ -138,33 +174,21 @@ def _convexify(state: State, hessian: Array, basis: Basis, slope: Array) -> _Att
         grown = jnp.maximum(grown, jnp.where(jnp.isfinite(curvature), -2 * curvature, 0))
         bend = select(sharper, Bend(direction, curvature), last.bend)
         return _Attempt(
-            done.vectors, jnp.where(failed, grown, last.shift), bend, last.count + 1, failed
+            done.vectors, jnp.where(failed, grown, last.shift), bend, last.number + 1, failed
         )
 
     # After repeated failures, a heavy shift turns the step towards steepest descent.
     least = jnp.maximum(floor, jnp.where(state.progress.failures >= 2, unit, 0))
     straight = Bend(jnp.zeros_like(scale), jnp.zeros_like(unit))
     first = _Attempt(vectors, least, straight, jnp.asarray(0, jnp.int32), state.status == RUNNING)
-    return lax.while_loop(lambda a: a.again & (a.count <= MAX_SHIFTS), attempt, first)
+    end = lax.while_loop(lambda a: a.again & (a.number <= MAX_SHIFTS), attempt, first)
+    shift = jnp.where(end.number > 1, end.shift, 0)
+    return memory.hessian._replace(inverse_root=end.vectors.T, shift=shift), end.bend
 
 
-def use_exact_hessian(problem: Problem, state: State) -> tuple[State, Insight]:
+def use_exact_hessian(problem: Problem, state: State, options: Options) -> tuple[State, Insight]:
     """Replace H by the convex model at the current point."""
-    memory = state.memory
-    basis, slope = _held(problem, state)
-    # The QP's multipliers belong to the last point, and feel the changed pivots. Fitted ones
-    # keep convergence quadratic, but can be wild far from a solution.
-    fitted, carried = (
-        _fitted_multipliers(problem, state, basis),
-        memory.multipliers / memory.weights,
-    )
-    close = largest(fitted - carried) <= largest(carried) / 2
-    fresh = (largest(carried) == 0) & (largest(fitted) <= TAME * objective_unit(state))
-    multipliers = jnp.where(close | fresh, memory.weights * fitted, memory.multipliers)
-
-    hessian = problem.hessian(state.point.x, state.objective_weight, multipliers)
-    # Finite gradients can have an infinite Hessian, as x^1.5 does at 0.
-    end = _convexify(state, jnp.where(jnp.isfinite(hessian), hessian, 0), basis, slope)
-    shift = jnp.where(end.count > 1, end.shift, 0)
-    model = memory.hessian._replace(inverse_root=end.vectors.T, shift=shift)
-    return state.remember(hessian=model), Insight(end.bend, memory.weights * fitted)
+    aim = as_kernel(options.tune_for_cpu, _aim, problem, state)
+    matrices = as_kernel(options.tune_for_cpu, _project, problem, state, aim)
+    model, bend = as_kernel(options.tune_for_cpu, _convexify, state, aim, *matrices)
+    return state.remember(hessian=model), Insight(bend, aim.fitted)

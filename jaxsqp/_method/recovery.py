@@ -71,11 +71,14 @@ def _review(state: State, last: Step, move: Move, error: Array, options: Options
     gained = descended | (error < 0.9 * progress.best_error)
     idle = jnp.where(gained | ~searched, 0, progress.idle + 1)
     reach = move.alpha * largest(last.p / state.typical)
-    failed = ~move.accepted | ((reach <= 2 * eps) & ~gained) | (idle >= IDLE_LIMIT)
+    failed = ~move.accepted | ((reach <= 2 * eps) & ~gained)
     if options.safeguards:
         # A tiny step that was cut hard suggests noise in f, which the probe will measure.
-        failed = failed | (~progress.probed & (move.alpha < SUSPECT_ALPHA) & (reach < eps**0.5))
-    failed = failed & searched
+        noisy = ~progress.probed & (move.alpha < SUSPECT_ALPHA) & (reach < eps**0.5)
+        failed = searched & (failed | noisy | (idle >= IDLE_LIMIT * (1 + progress.failures)))
+    else:
+        # At an infeasible critical point of Φ the step vanishes until step 7 has raised μ.
+        failed = searched & failed & ~(last.zeta > eps**0.5)
     progress = progress._replace(
         failures=jnp.where(descended & ~failed, 0, progress.failures + failed),
         idle=jnp.where(failed, 0, idle),
@@ -94,7 +97,7 @@ def _is_starved(state: State, theta: Array) -> Array:
 def _next_phase(
     state: State, theta: Array, verdict: Verdict, stationary: Array, exhausted: Array
 ) -> tuple[Array, Array, Array]:
-    """The phase to go on in, whether it begins with a jump, and whether x is infeasible for good."""
+    """The next phase, whether it begins with a jump, and whether x is infeasible for good."""
     phase, stuck = state.progress.phase, ~verdict.feasible & (stationary | exhausted)
     lost = _is_starved(state, theta) | exhausted | verdict.diverged
     cornered = stuck & ((phase == Phase.RESTORE) | ((phase == Phase.CONFIRM) & stationary))

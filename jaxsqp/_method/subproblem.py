@@ -23,7 +23,7 @@ class _Round(NamedTuple):
     solution: Solution
     penalty: Penalty
     guarded: Array
-    count: Array
+    number: Array
     again: Array
 
 
@@ -83,7 +83,7 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
         penalty = select(
             capped, raise_penalty(penalty, theta, norm, options), select(steer, steered, penalty)
         )
-        return _Round(solution, penalty, last.guarded | capped, last.count + 1, capped | steer)
+        return _Round(solution, penalty, last.guarded | capped, last.number + 1, capped | steer)
 
     zero = jnp.zeros_like(theta)
     unsolved = Solution(
@@ -97,7 +97,7 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
         state.status == RUNNING,
     )
     solution, penalty, guarded, _, _ = lax.while_loop(
-        lambda r: r.again & (r.count <= STEER_LIMIT + 1), solve_round, first
+        lambda r: r.again & (r.number <= STEER_LIMIT + 1), solve_round, first
     )
 
     model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
@@ -114,5 +114,5 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
 def _should_steer(theta: Array, zeta: Array, last: _Round, noise: Array) -> Array:
     """Whether the step leaves the rows violated, and a larger penalty may do better."""
     violated = zeta > STEER_SHARE * theta + noise
-    helped = (last.count == 0) | (zeta > theta) | (theta - zeta > 2 * (theta - last.solution.zeta))
-    return violated & helped & (last.count < STEER_LIMIT)
+    helped = (last.number == 0) | (zeta > theta) | (theta - zeta > 2 * (theta - last.solution.zeta))
+    return violated & helped & (last.number < STEER_LIMIT)
