@@ -82,7 +82,7 @@ class Options:
     kappa2: float = 1.5
     kappa3: float = 1.2
     kappa4: float = 4.0
-    step_bound: float = 1e20
+    step_bound: float = 1e30
 
     @classmethod
     def price1993(cls, **overrides: Any) -> "Options":

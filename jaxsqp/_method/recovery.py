@@ -79,8 +79,10 @@ def _review(state: State, last: Step, move: Move, error: Array, options: Options
     else:
         # At an infeasible critical point of Φ the step vanishes until step 7 has raised μ.
         failed = searched & failed & ~(last.zeta > eps**0.5)
+    # At a kink, a repaired H gains a little each time and never arrives.
+    recovered = descended & ~failed & ((progress.failures < REPAIR) | (reach > eps ** (1 / 3)))
     progress = progress._replace(
-        failures=jnp.where(descended & ~failed, 0, progress.failures + failed),
+        failures=jnp.where(recovered, 0, progress.failures + failed),
         idle=jnp.where(failed, 0, idle),
         best_error=jnp.where(gained, error, progress.best_error),
     )
