@@ -1,7 +1,6 @@
 """Find the local minima of the six-hump camel function outside a disc, from many starts."""
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxsqp
@@ -30,4 +29,3 @@ reached_best = results.success & (results.fun < results.fun[solved].min() + 1e-3
 best = jax.tree.map(lambda leaf: leaf[np.argmax(results.nit * reached_best)], results)
 jaxsqp.plot.path(best, camel, **problem).savefig("multi_start.png")
 jaxsqp.plot.convergence(best).savefig("multi_start_convergence.png")
-plt.close("all")

@@ -4,6 +4,7 @@ Tracing bakes those values in. Reusing a trace after one has changed would solve
 problem and call it a success, so a trace is reused only while its record still holds.
 """
 
+import collections
 import functools
 import numbers
 import sys
@@ -17,7 +18,8 @@ import numpy as np
 
 Fingerprint = dict[tuple[Hashable, ...], Hashable]
 
-MAX_DEPTH = 14
+MAX_VALUES = 10_000  # bounds the cost when a function reaches into a large library
+_PLAIN = numbers.Number | np.generic | str | None
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy"} | (
     sys.stdlib_module_names - {"functools", "types"}
 )
@@ -47,6 +49,14 @@ def hashable(value: object) -> Hashable:
 
 def _from_library(module: object) -> bool:
     return isinstance(module, str) and module.partition(".")[0] in _LIBRARIES
+
+
+def _is_installed(module: str) -> bool:
+    return "-packages" in (getattr(sys.modules.get(module), "__file__", None) or "")
+
+
+def _is_flat(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(type(item) in (int, float) for item in value)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -86,7 +96,7 @@ def _parts(value: Any, names: frozenset[str]) -> Iterator[tuple[Hashable, Any]]:
         if not _from_library(value.__name__):
             yield from ((name, vars(value)[name]) for name in names & vars(value).keys())
     elif isinstance(value, type):
-        if not _from_library(value.__module__):
+        if not (_from_library(value.__module__) or _is_installed(value.__module__)):
             members = vars(value).items()
             yield from (pair for pair in members if pair[0] == "__call__" or pair[0][:2] != "__")
     elif isinstance(value, property):
@@ -105,8 +115,10 @@ def _token(value: Any) -> Hashable:
     """What must stay equal of the value itself, apart from its parts."""
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype, zlib.crc32(value.tobytes())
-    if isinstance(value, numbers.Number | np.generic | str | None):
+    if isinstance(value, _PLAIN):
         return repr(value)
+    if _is_flat(value):
+        return tuple(value)
     if isinstance(value, Mapping | list | tuple):
         return len(value)
     if isinstance(value, types.FunctionType):
@@ -117,23 +129,21 @@ def _token(value: Any) -> Hashable:
 
 
 def fingerprint(*roots: object) -> Fingerprint:
-    """A token for each value within reach of the roots, by its path."""
+    """A token for each value within reach of the roots, by its path, the nearest first."""
     found: Fingerprint = {}
     seen: dict[tuple[int, frozenset[str]], object] = {}
-
-    def visit(path: tuple[Hashable, ...], value: Any, names: frozenset[str]) -> None:
+    queue: collections.deque[tuple[tuple[Hashable, ...], Any, frozenset[str]]]
+    queue = collections.deque(((index,), root, frozenset()) for index, root in enumerate(roots))
+    while queue and len(found) < MAX_VALUES:
+        path, value, names = queue.popleft()
         found[path] = _token(value)
+        if isinstance(value, _PLAIN | np.ndarray | jax.Array) or _is_flat(value):
+            continue
         if isinstance(value, types.FunctionType):
             names = _names(value.__code__)
-        elif isinstance(value, numbers.Number | str | np.ndarray | jax.Array | None):
-            return
-        if (id(value), names) not in seen and len(path) <= MAX_DEPTH:
+        if (id(value), names) not in seen:
             seen[id(value), names] = value
-            for key, part in list(_parts(value, names)):
-                visit((*path, key), part, names)
-
-    for index, root in enumerate(roots):
-        visit((index,), root, frozenset())
+            queue.extend(((*path, key), part, names) for key, part in list(_parts(value, names)))
     return found
 
 

@@ -97,6 +97,12 @@ def _types(leaves: list[Any], skip_axes: int) -> list[Any]:
     return jax.tree.map(type_of, leaves)
 
 
+def _devices() -> list[Any]:
+    """Every device, unless the caller has chosen one with `jax.default_device`."""
+    chosen = jax.default_device.value
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
 def _needs_one_program(leaves: list[Any]) -> bool:
     """Whether the batch cannot pass through the host: it is traced, or holds random keys."""
     under_jit = _inputs.is_traced(jax.device_put(0))
@@ -166,10 +172,10 @@ def solve_batch(
     if _needs_one_program(split.leaves()):
         return staged.program(family, lambda: jax.jit(family.solve_mapped))(*split)
 
-    mesh = Mesh(np.array(jax.devices()), (AXIS,))
+    mesh = Mesh(np.array(_devices()), (AXIS,))
     types = (_types(split.batched, 1), _types(split.shared, 0))
     program = staged.program(
-        (family, *map(tuple, types)), functools.partial(family.compile, mesh, *types)
+        (family, mesh, *map(tuple, types)), functools.partial(family.compile, mesh, *types)
     )
     result = to_result(staged, solve_in_chunks(program, *split, size, progress))
     shardable = mesh.size > 1 and size % mesh.size == 0 and size > 0 and jax.process_count() == 1

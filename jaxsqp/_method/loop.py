@@ -9,7 +9,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import all_finite, largest, select, when
+from jaxsqp._arrays import all_finite, first_true, largest, select, when
 from jaxsqp._kernel import as_kernel
 from jaxsqp._method import scaling
 from jaxsqp._method.arc_search import Move, search_arc
@@ -54,7 +54,7 @@ def blank_memory(problem: Problem, x: Array) -> Memory:
 def initialise(
     problem: Problem, x0: Array, warm: tuple[Array, Memory] | None, options: Options
 ) -> State:
-    """Step 1. `warm` is an earlier solve's memory, and whether to use it."""
+    """Step 1. `warm` is whether an earlier solve succeeded, and its memory."""
     m, dtype = problem.n_ineq + problem.n_eq, x0.dtype
     lower, upper = problem.lower, problem.upper
     valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
@@ -65,15 +65,15 @@ def initialise(
     cold = jnp.asarray(True)
     if warm is not None:
         hessian, sound = inherit(warm[1].hessian)
-        cold, memory = (
-            ~(warm[0] & sound),
-            select(warm[0], warm[1]._replace(hessian=hessian), memory),
-        )
+        cold = ~(warm[0] & sound)
+        memory = select(warm[0], warm[1]._replace(hessian=hessian), memory)
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
     off_bounds = inward(problem, x, JUMP_SIZE * jnp.maximum(jnp.abs(x), 1))
     off_bounds = jnp.where((x == lower) | (x == upper), off_bounds, 0)
-    status = jnp.where(
-        valid, jnp.where(all_finite(x), RUNNING, Status.NONFINITE), Status.INVALID_BOUNDS
+    status = first_true(
+        (~valid, Status.INVALID_BOUNDS),
+        (~all_finite(x), Status.NONFINITE),
+        otherwise=none + RUNNING,
     )
     lasting = options.hessian == "bfgs" and x.size >= head_start.FEWEST_VARIABLES
     return State(
@@ -82,7 +82,7 @@ def initialise(
         step=Step(none + Kind.STAY, off_bounds, zero, zero, no),
         progress=Progress(none + Phase.OPTIMISE, cold, none, none, zero + jnp.inf, no, zero),
         sizes=Sizes(jnp.abs(x), zeros, rows, zero, zero),
-        status=status.astype(jnp.int32),
+        status=status,
         nit=none,
         nfev=none,
         njev=none,

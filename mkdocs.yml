@@ -1,0 +1,30 @@
+site_name: jaxsqp
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Writing a problem: index.md
+  - Statuses: statuses.md
+  - Diagnosing a solve: diagnosing.md
+  - Precision and tolerances: precision.md
+  - Derivatives: derivatives.md
+  - Warm starts: warm-starts.md
+  - Batches and GPUs: batches.md
+  - Coming from SciPy: scipy.md
+  - The method: method.md
+  - Reliability: reliability.md
+  - Speed: speed.md
+  - Reference: reference.md
+  - Contributing: contributing.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,37 @@
+"""Every example runs with no warning, and prints what it promises."""
+
+import re
+
+import pytest
+from support import ROOT, run_python
+
+# A pattern for each example's output, and a test of the numbers that it captures.
+PROMISES = {
+    "quickstart": (
+        r"SUCCESS.*fun: (\S+).*slope of the optimal value: (\S+)",
+        lambda fun, slope: abs(fun - 17.014017) < 1e-3 and abs(slope + 0.161469) < 1e-3,
+    ),
+    "price1993": (r"total +80 / 106 +(\d+) /", lambda iterations: iterations <= 105),
+    "control_loop": (r"200 of 200.*warm (\d+), cold (\d+)", lambda warm, cold: 2 * warm <= cold),
+    "learn_a_cost": (r"largest error (\S+)", lambda error: error < 1e-3),
+    # 73% of the targets are within the arm's length of its base.
+    "inverse_kinematics": (r"(\d+) of 5000 SUCCESS", lambda count: 3400 < count < 3700),
+    "efficient_frontier": (r"60 of 60 SUCCESS.*costs (\S+)", lambda price: price > 0),
+    "trajectory": (r"SUCCESS.*violation: (\S+)", lambda violation: violation < 1e-4),
+    "constrained_fit": (
+        r"SUCCESS.*?'rate': ([\d.]+).*?'rate': ([\d.]+)",
+        lambda fast, slow: abs(fast - 3) < 0.2 and abs(slow - 0.4) < 0.05,
+    ),
+    "multi_start": (r"^f = (\S+).*f = (\S+)", lambda best, worst: (best, worst) == (-1.032, 2.104)),
+}
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_example(path, tmp_path):
+    pattern, holds = PROMISES[path.stem]
+    output = run_python(path.read_text(encoding="utf-8"), cwd=tmp_path, timeout=600)
+    found = re.search(pattern, output, re.DOTALL)
+    assert found, output
+    assert holds(*map(float, found.groups())), output
+    for picture in re.findall(r'savefig\("(.+?)"', path.read_text(encoding="utf-8")):
+        assert (tmp_path / picture).stat().st_size > 5000
