@@ -54,22 +54,20 @@ PROBLEMS = [
 
 
 def count(model, x0, best, nu):
-    """The iterations and evaluations, or None if the problem is not solved."""
     options = jaxsqp.Options.price1993(tol=1e-5, nu=nu)
     result = jaxsqp.solve(lambda x: model(x)[0], x0, eq=lambda x: model(x)[1], options=options)
-    solved = result.success and abs(result.fun - best) < 1e-5
-    return np.array([result.nit, result.nfev]) if solved else None
+    if not result.success or abs(result.fun - best) > 1e-5:
+        raise SystemExit(f"{model.__name__} was not solved with nu={nu}:\n{result}")
+    return int(result.nit), int(result.nfev)
 
 
 def show(name, counts):
-    cells = ("not solved" if pair is None else f"{pair[0]} / {pair[1]:3d}" for pair in counts)
-    print(f"{name:8}" + "".join(f"{cell:>14}" for cell in cells))
+    print(f"{name:8}" + "".join(f"{nit:8d} / {nfev:3d}" for nit, nfev in counts))
 
 
 print(f"Iterations / evaluations\n{'':8}{'paper':>14}{'jaxsqp':>14}{'nu = 0':>14}")
 table = []
 for model, x0, best, published in PROBLEMS:
-    table.append([np.array(published), *(count(model, x0, best, nu) for nu in (1, 0))])
+    table.append([published, count(model, x0, best, nu=1), count(model, x0, best, nu=0)])
     show(model.__name__.upper(), table[-1])
-columns = zip(*table, strict=True)
-show("total", [None if any(pair is None for pair in column) else sum(column) for column in columns])
+show("total", np.sum(table, axis=0))

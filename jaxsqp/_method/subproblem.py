@@ -44,6 +44,8 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
     point, memory = state.point, state.memory
     theta = problem.theta(point.c, memory.weights)
     limit = step_limit(state, options)
+    # Without ν, nothing else restrains a violation on its way up to θ_cap.
+    cap_above = options.theta_cap if options.nu else min(options.theta_cap, options.theta_crossover)
     qp = LinfQP(
         gradient=state.objective_weight * point.gradient,
         inverse_root=memory.hessian.inverse_root,
@@ -55,7 +57,7 @@ def propose_step(problem: Problem, state: State, options: Options) -> State:
         upper=jnp.minimum(problem.upper - point.x, limit),
         mu=memory.penalty.mu,
         nu=memory.penalty.nu,
-        cap=jnp.where(theta > options.theta_cap, theta, jnp.inf),
+        cap=jnp.where(theta > cap_above, theta, jnp.inf),
     )
     if state.bounds_basis is not None:
         state = state._replace(
