@@ -6,7 +6,7 @@ library routine, so a stretch is marked only when every operation is known to qu
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -21,6 +21,7 @@ TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
 # with a side this long.
 LIBRARY_SIZE = 4096
 LIBRARY_SIDE = 8
+LONG_TRACE = 1000  # equations
 
 _STRUCTURE = """
     checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call
@@ -71,6 +72,13 @@ def _qualifies(equation: Any) -> bool:
         return False
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     return all(math.prod(array.shape) < LIBRARY_SIZE for array in arrays)
+
+
+def is_unrolled(jaxprs: Iterable[Any]) -> bool:
+    """Whether traces are long, as those of a Python loop are, and fit in a kernel."""
+    equations = [equation for jaxpr in jaxprs for equation in _equations(jaxpr)]
+    plain = all(_qualifies(e) and "custom_vjp" not in e.primitive.name for e in equations)
+    return plain and len(equations) > LONG_TRACE
 
 
 def as_kernel(enabled: bool, function: Callable[..., T], *arguments: Any) -> T:

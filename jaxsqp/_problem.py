@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp._kernel import as_kernel, is_unrolled
 from jaxsqp._method.state import Problem
 from jaxsqp._staging import NAMES, Parameters, Staged
 
@@ -60,17 +61,34 @@ def _jacobian(name: str, function: Function, rows: int, x: Array) -> Array:
     return _in_first_mode_that_works(name, function, modes, x)
 
 
-def _hessian(name: str, function: Function, weights: Array, x: Array) -> Array:
-    modes = (
-        lambda g: jax.jacfwd(jax.grad(g)),
+def _by_columns(function: Function) -> Function:
+    """The Hessian from one small kernel in a loop.
+
+    On a long trace, the vectorised Hessian can take XLA more time and memory than there is.
+    """
+
+    def hessian(x: Array) -> Array:
+        def column(direction: Array) -> Array:
+            return jax.jvp(jax.grad(function), (x,), (direction,))[1]
+
+        return jax.lax.map(
+            functools.partial(as_kernel, True, column), jnp.eye(x.size, dtype=x.dtype)
+        )
+
+    return hessian
+
+
+def _hessian(name: str, function: Function, weights: Array, x: Array, by_columns: bool) -> Array:
+    modes: tuple[Mode, ...] = (
+        _by_columns if by_columns else lambda g: jax.jacfwd(jax.grad(g)),
         lambda g: jax.jacrev(jax.grad(g)),
         lambda g: jax.jacfwd(jax.jacfwd(g)),
     )
     return _in_first_mode_that_works(name, lambda x: (weights * function(x)).sum(), modes, x)
 
 
-def flat_problem(staged: Staged, data: Data) -> Problem:
-    """Bind the traces to their data."""
+def flat_problem(staged: Staged, data: Data, tuned: bool = False) -> Problem:
+    """Bind the traces to their data. A `tuned` Hessian cannot be differentiated further."""
     parameters, lower, upper = data
     functions = [functools.partial(staged.evaluate, which, parameters) for which in range(3)]
     counts = (1, staged.ineq.size, staged.eq.size)
@@ -94,8 +112,9 @@ def flat_problem(staged: Staged, data: Data) -> Problem:
     @at_users_precision
     def hessian(x: Array, weight: Array, multipliers: Array) -> Array:
         weights = (weight, *jnp.split(multipliers, [staged.ineq.size]))
+        by_columns = tuned and is_unrolled(staged.jaxprs)
         terms = [
-            _hessian(name, function, own, x)
+            _hessian(name, function, own, x, by_columns)
             for (name, function, rows), own in zip(parts, weights, strict=True)
             if rows
         ]

@@ -100,7 +100,8 @@ class Solver:
         return carry._replace(state=carry.state._replace(status=status))
 
     def advance(self, task: Task, carry: Carry) -> Carry:
-        problem, options = flat_problem(self.staged, task.data), self.options
+        options = self.options
+        problem = flat_problem(self.staged, task.data, options.tune_for_cpu)
         before, records = carry
         state, alpha = iterate(problem, before, options)
         if not (options.verbose or options.history or self.observer):
