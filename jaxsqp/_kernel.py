@@ -21,7 +21,7 @@ TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
 # with a side this long.
 LIBRARY_SIZE = 4096
 LIBRARY_SIDE = 8
-LONG_TRACE = 1000  # equations
+LONG_TRACE = 2000  # equations
 
 _STRUCTURE = """
     checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call
@@ -75,9 +75,9 @@ def _qualifies(equation: Any) -> bool:
 
 
 def is_unrolled(jaxprs: Iterable[Any]) -> bool:
-    """Whether traces are long, as those of a Python loop are, and fit in a kernel."""
+    """Whether traces are long, as those of a Python loop are, and their gradients fit in a kernel."""
     equations = [equation for jaxpr in jaxprs for equation in _equations(jaxpr)]
-    plain = all(_qualifies(e) and "custom_vjp" not in e.primitive.name for e in equations)
+    plain = all(_qualifies(e) and e.primitive.name != "while" for e in equations)
     return plain and len(equations) > LONG_TRACE
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp._arrays import epsilon
 from jaxsqp._kernel import as_kernel, is_unrolled
 from jaxsqp._method.state import Problem
 from jaxsqp._staging import NAMES, Parameters, Staged
@@ -61,26 +62,19 @@ def _jacobian(name: str, function: Function, rows: int, x: Array) -> Array:
     return _in_first_mode_that_works(name, function, modes, x)
 
 
-def _by_columns(function: Function) -> Function:
-    """The Hessian from one small kernel in a loop.
-
-    On a long trace, the vectorised Hessian can take XLA more time and memory than there is.
-    """
-
-    def hessian(x: Array) -> Array:
-        def column(direction: Array) -> Array:
-            return jax.jvp(jax.grad(function), (x,), (direction,))[1]
-
-        return jax.lax.map(
-            functools.partial(as_kernel, True, column), jnp.eye(x.size, dtype=x.dtype)
-        )
-
-    return hessian
+def _by_differences(function: Function, x: Array, lower: Array, upper: Array) -> Array:
+    """The Hessian from gradients inside the bounds, to about half the digits."""
+    reach = jnp.minimum(epsilon(x) ** 0.5 * jnp.maximum(jnp.abs(x), 1), (upper - lower) / 2)
+    moved = jnp.clip(jnp.where(x + reach <= upper, x + reach, x - reach), lower, upper)
+    points = jnp.where(jnp.eye(x.size + 1, x.size, dtype=bool), moved, x)
+    gradients = jax.lax.map(functools.partial(as_kernel, True, jax.grad(function)), points)
+    rows = (gradients[:-1] - gradients[-1]) / jnp.where(moved == x, jnp.inf, moved - x)[:, None]
+    return (rows + rows.T) / 2
 
 
-def _hessian(name: str, function: Function, weights: Array, x: Array, by_columns: bool) -> Array:
-    modes: tuple[Mode, ...] = (
-        _by_columns if by_columns else lambda g: jax.jacfwd(jax.grad(g)),
+def _hessian(name: str, function: Function, weights: Array, x: Array) -> Array:
+    modes = (
+        lambda g: jax.jacfwd(jax.grad(g)),
         lambda g: jax.jacrev(jax.grad(g)),
         lambda g: jax.jacfwd(jax.jacfwd(g)),
     )
@@ -88,7 +82,7 @@ def _hessian(name: str, function: Function, weights: Array, x: Array, by_columns
 
 
 def flat_problem(staged: Staged, data: Data, tuned: bool = False) -> Problem:
-    """Bind the traces to their data. A `tuned` Hessian cannot be differentiated further."""
+    """Bind the traces to their data. A `tuned` Hessian is only a model, for the QP."""
     parameters, lower, upper = data
     functions = [functools.partial(staged.evaluate, which, parameters) for which in range(3)]
     counts = (1, staged.ineq.size, staged.eq.size)
@@ -112,9 +106,12 @@ def flat_problem(staged: Staged, data: Data, tuned: bool = False) -> Problem:
     @at_users_precision
     def hessian(x: Array, weight: Array, multipliers: Array) -> Array:
         weights = (weight, *jnp.split(multipliers, [staged.ineq.size]))
-        by_columns = tuned and is_unrolled(staged.jaxprs)
+        if tuned and is_unrolled(staged.jaxprs):
+            # XLA's time and memory for its second derivatives grow with the square of a trace.
+            everything = jnp.append(weight, multipliers)
+            return _by_differences(lambda x: everything @ jnp.append(*values(x)), x, lower, upper)
         terms = [
-            _hessian(name, function, own, x, by_columns)
+            _hessian(name, function, own, x)
             for (name, function, rows), own in zip(parts, weights, strict=True)
             if rows
         ]
