@@ -86,7 +86,7 @@ def _rate(name, family):
         solve = (OURS | PEERS)[name](family, size)
         return lambda: np.asarray(solve(ps))
 
-    xs, _, seconds = timed(prepare, seconds=1.5)
+    xs, _, seconds = timed(prepare, seconds=1.0)
     sample = np.linspace(0, size - 1, SAMPLE).astype(int)
     share = np.mean([is_solution(judge(xs[i], ps[i])) for i in sample])
     return share * size / seconds, share

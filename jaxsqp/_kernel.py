@@ -75,7 +75,7 @@ def _qualifies(equation: Any) -> bool:
 
 
 def is_unrolled(jaxprs: Iterable[Any]) -> bool:
-    """Whether traces are long, as those of a Python loop are, and their gradients fit in a kernel."""
+    """Whether traces are long, as from a Python loop, and their gradients fit in a kernel."""
     equations = [equation for jaxpr in jaxprs for equation in _equations(jaxpr)]
     plain = all(_qualifies(e) and e.primitive.name != "while" for e in equations)
     return plain and len(equations) > LONG_TRACE
