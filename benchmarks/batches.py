@@ -3,6 +3,7 @@
 import functools
 import os
 import re
+import sys
 import threading
 import time
 import types
@@ -89,6 +90,7 @@ def _rate(name, family):
     xs, _, seconds = timed(prepare, seconds=1.0)
     sample = np.linspace(0, size - 1, SAMPLE).astype(int)
     share = np.mean([is_solution(judge(xs[i], ps[i])) for i in sample])
+    print(name, family.model.__name__, share * size / seconds, share, file=sys.stderr)
     return share * size / seconds, share
 
 
@@ -115,7 +117,7 @@ def throughput(arguments):
             for i, name in enumerate(names)
         ),
     )
-    if rates.shape == (len(OURS | PEERS), len(FAMILIES)):
+    if families == FAMILIES:
         _draw(names, rates)
 
 

@@ -1,6 +1,8 @@
 import os
 
 os.environ["MPLBACKEND"] = "Agg"
+# Most of the suite's time is compilation. Set XLA_FLAGS="" to test the optimised code.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
 import pytest
