@@ -22,7 +22,10 @@ PROMISES = {
         r"SUCCESS.*?'rate': ([\d.]+).*?'rate': ([\d.]+)",
         lambda fast, slow: abs(fast - 3) < 0.2 and abs(slow - 0.4) < 0.05,
     ),
-    "multi_start": (r"^f = (\S+).*f = (\S+)", lambda best, worst: (best, worst) == (-1.032, 2.104)),
+    "multi_start": (
+        r"^f = +(\S+).*f = +(\S+)",
+        lambda best, worst: (best, worst) == (-1.032, 2.104),
+    ),
 }
 
 
