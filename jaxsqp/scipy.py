@@ -1,6 +1,7 @@
 """SciPy's `minimize` on top of `solve`, for functions written with `jax.numpy`."""
 
 import dataclasses
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -49,15 +50,18 @@ _raised: dict["_Callback", BaseException] = {}
 class _Callback(ShowsX):
     """Calls either form of SciPy's callback, and stops the solve if it raises."""
 
-    def __call__(self, row: History) -> bool:
+    @functools.cached_property
+    def takes_a_result(self) -> bool:
         try:
-            names = set(inspect.signature(self.callback).parameters)
+            return set(inspect.signature(self.callback).parameters) == {"intermediate_result"}
         except ValueError:  # a built-in with no signature
-            names = set()
+            return False
+
+    def __call__(self, row: History) -> bool:
         callback: Any = self.callback
         try:
             with jax.enable_x64(True):
-                if names == {"intermediate_result"}:
+                if self.takes_a_result:
                     callback(intermediate_result=OptimizeResult(x=row.x, fun=float(row.fun)))
                 else:
                     callback(row.x)
@@ -66,20 +70,18 @@ class _Callback(ShowsX):
         return self in _raised
 
 
-def _translate_options(given: dict[str, Any], tol: float | None) -> Options:
+def _translate_options(given: dict[str, Any], tol: float | None, verbose: bool) -> Options:
     chosen: dict[str, Any] = {name: given.pop(name) for name in ("hessian", "qp") if name in given}
     tol, maxiter = given.pop("ftol", tol), given.pop("maxiter", None)
     if tol is not None:
         chosen["tol"] = chosen["feasibility_tol"] = max(float(tol), _TIGHTEST)
     if maxiter is not None:
         chosen["max_iter"] = int(min(maxiter, 2**31 - 2))
-    iprint = given.pop("iprint", 1)
-    chosen["verbose"] = bool(given.pop("disp", False) and iprint >= 2)
     if unknown := [name for name in given if name not in _FOR_DIFFERENCES]:
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
         )
-    return Options(**chosen)
+    return Options(verbose=verbose, **chosen)
 
 
 def _translate_result(result: Result) -> OptimizeResult:
@@ -139,8 +141,8 @@ def minimize(
         `message`, `success` and `multipliers`.
     """
     given = dict(options or {})
-    summarise = given.get("disp") and given.get("iprint", 1) >= 1
-    settings = _translate_options(given, tol)
+    detail = given.pop("iprint", 1) * bool(given.pop("disp", False))
+    settings = _translate_options(given, tol, verbose=bool(detail >= 2))
     start = np.atleast_1d(np.asarray(x0))
     if start.ndim != 1:
         raise ValueError(f"x0 must have one dimension, not the shape {start.shape}.")
@@ -164,8 +166,9 @@ def minimize(
         error = _raised.pop(observer)
         if not isinstance(error, StopIteration):
             raise error
-        found.update(success=False, status=99, message="`callback` raised `StopIteration`.")
-    if summarise:
+        message = "`callback` raised `StopIteration`."
+        found.update(success=False, status=_EXIT_MODES[Status.STOPPED], message=message)
+    if detail >= 1:
         print(f"{found.message} (Exit mode {found.status})")
         print(f"    Current function value: {found.fun}\n    Iterations: {found.nit}")
         print(f"    Function evaluations: {found.nfev}\n    Gradient evaluations: {found.njev}")
