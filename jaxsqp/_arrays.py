@@ -1,5 +1,7 @@
 """Small array helpers that the whole solver shares."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -35,12 +37,14 @@ def position(values: Array) -> Array:
     return jnp.argmax(values).astype(jnp.int32)
 
 
+def entry(array: Array, index: Array) -> Array:
+    """`array[index]`, without the operations that would allow for a negative index."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def all_finite(*arrays: Array) -> Array:
     """Whether no entry of any array is NaN or infinite."""
-    finite = jnp.asarray(True)
-    for array in arrays:
-        finite = finite & jnp.all(jnp.isfinite(array))
-    return finite
+    return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(array)) for array in arrays))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, length, position
+from jaxsqp._arrays import entry, epsilon, length, position
 
 DEPENDENCE_ROUNDINGS = 32
 
@@ -37,10 +37,10 @@ class Basis(NamedTuple):
         return self.slot >= 0
 
     def by_slot(self, per_constraint: Array) -> Array:
-        return jnp.where(self.taken, per_constraint[jnp.maximum(self.owner, 0)], 0)
+        return jnp.where(self.taken, jnp.take(per_constraint, self.owner, mode="clip"), 0)
 
     def by_constraint(self, per_slot: Array) -> Array:
-        return jnp.where(self.admitted, per_slot[jnp.maximum(self.slot, 0)], 0)
+        return jnp.where(self.admitted, jnp.take(per_slot, self.slot, mode="clip"), 0)
 
 
 def unit_basis(pinned: Array, constraints: int, dtype: jnp.dtype) -> Basis:
@@ -51,57 +51,58 @@ def unit_basis(pinned: Array, constraints: int, dtype: jnp.dtype) -> Basis:
     return Basis(identity, own, jnp.concatenate([own, others]), pinned.astype(dtype))
 
 
-def expand(basis: Basis, normal: Array, size: Array) -> tuple[Array, Array]:
-    """A normal's coordinates, and whether it is independent of the admitted normals."""
-    coordinates = basis.vectors @ normal
-    outside = length(jnp.where(basis.taken, 0, coordinates))
-    cancelled = size + jnp.abs(coordinates) @ basis.size
-    return coordinates, outside > DEPENDENCE_ROUNDINGS * epsilon(normal) * cancelled
+def admit(basis: Basis, constraint: Array, normal: Array, size: Array) -> tuple[Basis, Array]:
+    """Add a normal by a Householder reflection of the free slots, unless it is dependent.
 
-
-def admit(basis: Basis, constraint: Array, normal: Array, size: Array) -> Basis:
-    """Add a normal by a Householder reflection of the free slots, unless it is dependent."""
-    coordinates, independent = expand(basis, normal, size)
-    coordinates = jnp.where(independent, coordinates, 0)
-    outside = jnp.where(basis.taken, 0, coordinates)
+    The normal's coordinates in the old basis come back too.
+    """
+    coordinates, taken = basis.vectors @ normal, basis.taken
+    outside = jnp.where(taken, 0, coordinates)
+    distance, cancelled = length(outside), size + jnp.abs(coordinates) @ basis.size
+    independent = distance > DEPENDENCE_ROUNDINGS * epsilon(normal) * cancelled
     # Pivoting on the largest entry keeps small entries accurate beside huge ones.
     slot = position(jnp.abs(outside))
-    signed = jnp.copysign(jnp.where(independent, length(outside), 1), outside[slot])
+    pivot = entry(outside, slot)
+    signed = jnp.where(independent, jnp.where(pivot < 0, -distance, distance), jnp.inf)
+    here = independent & (jnp.arange(taken.size, dtype=slot.dtype) == slot)
+    # An infinite `signed` makes both vectors zero, and so leaves the basis as it is.
     dual = (outside / signed) @ basis.vectors / signed
-    here = independent & (jnp.arange(basis.owner.size) == slot)
     # Reading the slot's vector through a product lets XLA update the basis in place.
-    mirror = ((outside / signed + here) / (signed + outside[slot])) @ basis.vectors
-    vectors = basis.vectors - coordinates[:, None] * jnp.where(basis.taken[:, None], dual, mirror)
-    entered = independent & (jnp.arange(basis.slot.size) == constraint)
-    return Basis(
+    mirror = ((outside / signed + here) / (signed + pivot)) @ basis.vectors
+    vectors = basis.vectors - coordinates[:, None] * jnp.where(taken[:, None], dual, mirror)
+    entered = independent & (jnp.arange(basis.slot.size, dtype=slot.dtype) == constraint)
+    updated = Basis(
         vectors=jnp.where(here[:, None], dual, vectors),
         owner=jnp.where(here, constraint, basis.owner),
         slot=jnp.where(entered, slot, basis.slot),
         size=jnp.where(here, size, basis.size),
     )
+    return updated, coordinates
 
 
 def admit_all(
     basis: Basis, wanted: Array, normal_of: Callable[[Array], tuple[Array, Array]]
-) -> Basis:
-    """Admit the wanted constraints in order. `normal_of` gives a normal and its size."""
+) -> tuple[Basis, Array]:
+    """`admit` each wanted constraint in order. `normal_of` gives a normal and its size."""
     count = wanted.size
     labels = jnp.where(wanted, jnp.arange(count, dtype=jnp.int32), count)
 
-    def admit_next(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        basis, constraint = carry
+    def admit_next(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
+        basis, _, constraint = carry
         following = jnp.min(jnp.where(labels > constraint, labels, count))
-        return admit(basis, constraint, *normal_of(constraint)), following
+        return *admit(basis, constraint, *normal_of(constraint)), following
 
-    return lax.while_loop(lambda carry: carry[1] < count, admit_next, (basis, jnp.min(labels)))[0]
+    first = (basis, jnp.zeros_like(basis.size), jnp.min(labels))
+    return lax.while_loop(lambda carry: carry[2] < count, admit_next, first)[:2]
 
 
 def release(basis: Basis, constraint: Array) -> Basis:
     """Remove an admitted normal, whose dual vector becomes a new free direction."""
-    slot = basis.slot[constraint]
-    freed = basis.vectors[slot] / length(basis.vectors[slot])
+    slot = entry(basis.slot, constraint)
+    freed = entry(basis.vectors, slot)
+    freed = freed / length(freed)
     overlap = jnp.where(basis.taken, basis.vectors @ freed, 0)
-    here = jnp.arange(basis.owner.size) == slot
+    here = basis.owner == constraint
     return Basis(
         vectors=jnp.where(here[:, None], freed, basis.vectors - overlap[:, None] * freed),
         owner=jnp.where(here, -1, basis.owner),
@@ -122,7 +123,7 @@ def active_basis(jacobian: Array, rows: Array, pinned: Array) -> Basis:
         return basis
 
     def normal_of(constraint: Array) -> tuple[Array, Array]:
-        normal = jacobian[constraint - n]
+        normal = entry(jacobian, constraint - n)
         return normal, length(normal) * epsilon(normal) ** (-1 / 3) / DEPENDENCE_ROUNDINGS
 
-    return admit_all(basis, jnp.concatenate([jnp.zeros(n, bool), rows]), normal_of)
+    return admit_all(basis, jnp.concatenate([jnp.zeros(n, bool), rows]), normal_of)[0]

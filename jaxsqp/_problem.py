@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend import source_info_util
 
-from jaxsqp._arrays import epsilon
-from jaxsqp._kernel import as_kernel, is_unrolled
+from jaxsqp._arrays import tiny
 from jaxsqp._method.state import Problem
 from jaxsqp._staging import NAMES, Parameters, Staged
 
@@ -34,6 +34,13 @@ def solver_numerics() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest"),
     ):
+        yield
+
+
+@contextlib.contextmanager
+def lean_tracing() -> Iterator[None]:
+    """Shorten the first call: make no call of each `jnp` function, and keep one source line."""
+    with jax.disable_jit(), source_info_util.user_context(source_info_util.current().traceback):
         yield
 
 
@@ -62,16 +69,6 @@ def _jacobian(name: str, function: Function, rows: int, x: Array) -> Array:
     return _in_first_mode_that_works(name, function, modes, x)
 
 
-def _by_differences(function: Function, x: Array, lower: Array, upper: Array) -> Array:
-    """The Hessian from gradients inside the bounds, to about half the digits."""
-    reach = jnp.minimum(epsilon(x) ** 0.5 * jnp.maximum(jnp.abs(x), 1), (upper - lower) / 2)
-    moved = jnp.clip(jnp.where(x + reach <= upper, x + reach, x - reach), lower, upper)
-    points = jnp.where(jnp.eye(x.size + 1, x.size, dtype=bool), moved, x)
-    gradients = jax.lax.map(functools.partial(as_kernel, True, jax.grad(function)), points)
-    rows = (gradients[:-1] - gradients[-1]) / jnp.where(moved == x, jnp.inf, moved - x)[:, None]
-    return (rows + rows.T) / 2
-
-
 def _hessian(name: str, function: Function, weights: Array, x: Array) -> Array:
     modes = (
         lambda g: jax.jacfwd(jax.grad(g)),
@@ -81,35 +78,35 @@ def _hessian(name: str, function: Function, weights: Array, x: Array) -> Array:
     return _in_first_mode_that_works(name, lambda x: (weights * function(x)).sum(), modes, x)
 
 
-def flat_problem(staged: Staged, data: Data, tuned: bool = False) -> Problem:
-    """Bind the traces to their data. A `tuned` Hessian is only a model, for the QP."""
+def flat_problem(staged: Staged, data: Data) -> Problem:
+    """Bind the traces to their data."""
     parameters, lower, upper = data
     functions = [functools.partial(staged.evaluate, which, parameters) for which in range(3)]
     counts = (1, staged.ineq.size, staged.eq.size)
     parts = list(zip(NAMES, functions, counts, strict=True))
 
-    def at_users_precision(function: Any) -> Any:
-        return jax.default_matmul_precision(staged.matmul_precision)(function)
+    def with_users_settings(function: Any) -> Any:
+        # Without jit, a scan in a custom derivative would be unrolled.
+        return jax.disable_jit(False)(
+            jax.default_matmul_precision(staged.matmul_precision)(function)
+        )
 
-    @at_users_precision
+    @with_users_settings
     def values(x: Array) -> tuple[Array, Array]:
         f, ineq, eq = (function(x) for function in functions)
-        return f.reshape(()), jnp.concatenate([ineq, eq])
+        # An infinite limit switches an inequality off.
+        return f.reshape(()), jnp.concatenate([jnp.maximum(ineq, -1 / tiny(x)), eq])
 
-    @at_users_precision
+    @with_users_settings
     def derivatives(x: Array) -> tuple[Array, Array]:
         # The slope in a fixed variable is never used, so it may be infinite.
         blocks = (_jacobian(*part, x) for part in parts)
         f, ineq, eq = (jnp.where((lower == upper) & ~jnp.isfinite(b), 0, b) for b in blocks)
         return f.reshape(-1), jnp.concatenate([ineq, eq])
 
-    @at_users_precision
+    @with_users_settings
     def hessian(x: Array, weight: Array, multipliers: Array) -> Array:
         weights = (weight, *jnp.split(multipliers, [staged.ineq.size]))
-        if tuned and is_unrolled(staged.jaxprs):
-            # XLA's time and memory for its second derivatives grow with the square of a trace.
-            everything = jnp.append(weight, multipliers)
-            return _by_differences(lambda x: everything @ jnp.append(*values(x)), x, lower, upper)
         terms = [
             _hessian(name, function, own, x)
             for (name, function, rows), own in zip(parts, weights, strict=True)

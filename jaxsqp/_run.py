@@ -10,17 +10,22 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxsqp import _watch
 from jaxsqp._arrays import all_finite, largest, position
-from jaxsqp._kernel import as_kernel
+from jaxsqp._kernels import in_kernels
 from jaxsqp._layout import Layout, flatten
 from jaxsqp._method.loop import blank_memory, initialise, iterate
 from jaxsqp._method.optimality import residuals_at
 from jaxsqp._method.state import State
 from jaxsqp._options import Options
-from jaxsqp._problem import Data, flat_problem, solver_numerics
+from jaxsqp._problem import Data, flat_problem, lean_tracing, solver_numerics
 from jaxsqp._staging import Staged
 from jaxsqp._status import RUNNING, Status
 
-TINY = 20  # variables
+# The most operations in a CPU kernel. Small kernels compile side by side, which halves the wait
+# for one answer. A batch is worth a longer wait for a single kernel, which runs faster.
+SINGLE_KERNEL = 700
+BATCH_KERNEL = 20_000
+
+Warm = tuple[Array, Array] | None  # whether an earlier solve succeeded, and its memory
 
 
 class Task(NamedTuple):
@@ -28,7 +33,7 @@ class Task(NamedTuple):
 
     x0: Array
     data: Data
-    warm: tuple[Array, Array] | None  # whether an earlier solve succeeded, and its memory
+    warm: Warm
 
 
 class Solution(NamedTuple):
@@ -70,11 +75,7 @@ class Solver:
     options: Options
     observer: _watch.Observer | None
 
-    @property
-    def is_tiny(self) -> bool:
-        """Whether a batch repays the longer compilation of one kernel for the whole solve."""
-        return self.staged.x.size <= TINY
-
+    @lean_tracing()
     def start(self, task: Task) -> Carry:
         problem, x0 = flat_problem(self.staged, task.data), task.x0
         inherited = None
@@ -99,11 +100,12 @@ class Solver:
         status = jnp.where(wanted & (status == RUNNING), int(Status.STOPPED), status)
         return carry._replace(state=carry.state._replace(status=status))
 
+    @lean_tracing()
     def advance(self, task: Task, carry: Carry) -> Carry:
         options = self.options
-        problem = flat_problem(self.staged, task.data, options.tune_for_cpu)
+        problem = flat_problem(self.staged, task.data)
         before, records = carry
-        state, alpha = iterate(problem, before, options)
+        state, alpha = iterate(problem, before, options, task.warm is not None)
         if not (options.verbose or options.history or self.observer):
             return Carry(state, records)
         row = _watch.record(problem, before, state, alpha)
@@ -119,6 +121,7 @@ class Solver:
             return self.stop(Carry(state, records), stop)
         return Carry(state, records)
 
+    @lean_tracing()
     def finish(self, task: Task, carry: Carry) -> Answer:
         problem, state = flat_problem(self.staged, task.data), carry.state
         point, residuals = state.point, residuals_at(problem, state)
@@ -139,10 +142,9 @@ class Solver:
 
     def run(self, task: Task) -> Answer:
         """The whole solve."""
-        tuned = self.options.tune_for_cpu
-        first = as_kernel(tuned, self.start, task)
+        first = self.start(task)
         last = lax.while_loop(self.unfinished, lambda carry: self.advance(task, carry), first)
-        return as_kernel(tuned, self.finish, task, last)
+        return self.finish(task, last)
 
     def run_mappable(self, task: Task) -> Answer:
         """`run`, which under `vmap` on a CPU takes the problems one after another.
@@ -153,13 +155,13 @@ class Solver:
         if not self.options.tune_for_cpu:
             return self.run(task)
         run = jax.jit(self.run)
-        mappable = custom_vmap(run)
+        mappable = custom_vmap(lambda task: in_kernels(run, task, size=SINGLE_KERNEL))
 
         @mappable.def_vmap
         @solver_numerics()
         def run_many(size: int, batched: Any, tasks: Task) -> tuple[Answer, Any]:
             axes = (jax.tree.map(lambda flag: 0 if flag else None, batched[0]),)
-            in_turn = sequential_vmap(lambda task: as_kernel(self.is_tiny, run, task))
+            in_turn = sequential_vmap(lambda task: in_kernels(run, task, size=BATCH_KERNEL))
             on_cpu, elsewhere = (jax.vmap(way, axes, axis_size=size) for way in (in_turn, run))
             answers = lax.platform_dependent(tasks, cpu=on_cpu, default=elsewhere)
             return answers, jax.tree.map(lambda _: True, answers)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxsqp import _inputs
 from jaxsqp._fingerprint import hashable
@@ -15,15 +15,13 @@ from jaxsqp._layout import Layout, flatten
 from jaxsqp._options import Options, tolerance
 from jaxsqp._problem import Data, solver_numerics
 from jaxsqp._result import History, Multipliers, Result
-from jaxsqp._run import Answer, Solver, Task
+from jaxsqp._run import Answer, Solver, Task, Warm
 from jaxsqp._sensitivity import with_derivatives
 from jaxsqp._staging import Staged, stage
 from jaxsqp._status import Status
 from jaxsqp._watch import Observer, as_history
 
 DEFAULT_OPTIONS = Options()
-
-Warm = tuple[Array, Array] | None
 
 
 @dataclasses.dataclass(frozen=True)

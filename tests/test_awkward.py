@@ -92,6 +92,12 @@ SOLVABLE = {
         {"bounds": (0, None)},
         1,
     ),
+    "an inequality with an infinite limit": (
+        lambda x: distance(x, 3),
+        [0.0, 0.0],
+        {"ineq": lambda x: x - jnp.array([1, INF])},
+        [1, 3],
+    ),
     "no constraints, integer start": (rosenbrock, [-4, 7], {}, [1, 1]),
     "no constraint qualification": (
         lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
@@ -130,6 +136,39 @@ def test_exact_hessians_leave_a_saddle_and_converge_quadratically():
     np.testing.assert_allclose(np.abs(result.x), [0, np.sqrt(3)], atol=1e-8)
     errors = np.abs(np.abs(result.history.x[: result.nit + 1, 1]) - np.sqrt(3))[-3:]
     assert np.all(errors[1:] <= 2 * errors[:-1] ** 2 + 1e-15)
+
+
+def test_a_saddle_of_the_violation_that_attracts_from_one_side():
+    """CUTEst's FLETCHER, from a start on its plane of symmetry."""
+
+    def touches(x):
+        return (x[:2] @ x[2:]) ** 2 / (x[:2] @ x[:2]) - x[2:] @ x[2:] + 1
+
+    def inside(x):
+        return jnp.hstack([x[2:] + 1 - x[:2], x[3] - x[2]])
+
+    problem = {"ineq": inside, "eq": touches, "bounds": ([-INF, -INF, -INF, 1], INF)}
+    result = jaxsqp.solve(lambda x: x[0] * x[1], np.ones(4), options=EXACT, **problem)
+    assert result.success, result
+    assert abs(touches(result.x)) < 1e-8
+    assert inside(result.x).max() < 1e-8
+
+
+def test_float32_meets_inequalities_whose_terms_are_large():
+    """Hock-Schittkowski 106, whose rows round to about 0.1."""
+
+    def rows(x):
+        a, b, c, d, e, f, g, h = x
+        linear = [(d + f) / 400 - 1, (e + g - d) / 400 - 1, (h - e) / 100 - 1]
+        first = 833.33252 * d + 100 * a - 83333.333 - a * f
+        return [*linear, first, 1250 * (e - d) + b * (d - g), 1250000 - 2500 * e + c * (e - h)]
+
+    start = np.float32([5000, 5000, 5000, 200, 350, 150, 225, 425])
+    bounds = ([100, 1000, 1000, *[10] * 5], [*[10000] * 3, *[1000] * 5])
+    result = jaxsqp.solve(lambda x: x[:3].sum(), start, ineq=rows, bounds=bounds)
+    assert result.success
+    assert max(rows(np.asarray(result.x, float))) < 1e-5
+    assert result.fun == pytest.approx(7049.248, rel=1e-4)
 
 
 def test_start_already_optimal_with_a_negative_multiplier():

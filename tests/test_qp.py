@@ -48,7 +48,7 @@ def random_qp(kind, seed):
 
 @functools.partial(jax.jit, static_argnums=2)
 def solved(qp, guess, use_osqp):
-    return solve_qp(qp._replace(n_eq=N_EQ), guess, use_osqp=use_osqp, wanted=jnp.asarray(True))
+    return solve_qp(qp._replace(n_eq=N_EQ), guess, use_osqp=use_osqp, wanted=jnp.asarray(True))[0]
 
 
 def kkt_error(qp, solution):

@@ -16,7 +16,6 @@ from support import (
 )
 
 import jaxsqp
-from jaxsqp._kernel import is_unrolled
 
 
 @pytest.mark.parametrize(
@@ -131,13 +130,19 @@ def test_importing_changes_nothing_and_active_set_needs_no_jaxopt():
     assert run_python(code).split() == ["float32", "2.0"]
 
 
+def test_a_solve_with_jit_disabled():
+    with jax.disable_jit():
+        result = jaxsqp.solve(lambda x: (x - 2) ** 2, 0.0, ineq=lambda x: x - 1)
+    assert result.success
+    assert result.x == pytest.approx(1)
+
+
 def test_exact_hessians_of_an_unrolled_loop():
-    points = np.random.default_rng(0).normal(size=(200, 2))
+    points = np.random.default_rng(0).normal(size=(100, 2))
 
     def f(x):
         return sum((x[0] - a) ** 2 + (x[0] + x[1] - b) ** 2 for a, b in points)
 
-    assert is_unrolled([jax.make_jaxpr(f)(np.zeros(2))])
     result = jaxsqp.solve(f, np.zeros(2), options=jaxsqp.Options(hessian="exact", qp="active-set"))
     assert result.nit <= 2, "one Newton step, and one for its slight shift"
     np.testing.assert_allclose(np.cumsum(result.x), points.mean(axis=0), atol=1e-7)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import select
-from jaxsqp._kernel import as_kernel
-from jaxsqp._run import Answer, Carry, Solver, Task
+from jaxsqp._kernels import in_kernels
+from jaxsqp._run import BATCH_KERNEL, Answer, Carry, Solver, Task
 
 TaskAt = Callable[[Array], Task]
 
@@ -37,7 +37,7 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Ans
             zero, count, solve_next, _room(run.eval_shape(task_at(zero)), capacity)
         )
 
-    return as_kernel(solver.is_tiny, solve_all)
+    return in_kernels(solve_all, size=BATCH_KERNEL)
 
 
 class _Lanes(NamedTuple):

@@ -53,9 +53,9 @@ def second_order_correction(
     return jnp.where(worthwhile & (length(t) < length(p)), t, 0)
 
 
-def _merit_rounding(state: State, theta: Array) -> Array:
+def _merit_rounding(state: State) -> Array:
     """How much of a change in Φ may be rounding alone."""
-    point, memory = state.point, state.memory
+    point, memory, theta = state.point, state.memory, state.theta
     terms = jnp.abs(point.f) + jnp.abs(point.gradient) @ jnp.abs(point.x)
     rows = largest(jnp.where(memory.multipliers != 0, memory.weights * point.row_rounding, 0))
     # A function that cancels large terms is noisier than its value and gradient show.
@@ -74,9 +74,8 @@ def _shorter(alpha: Array, decrease: Array, achieved: Array, options: Options) -
 
 def search_arc(problem: Problem, state: State, options: Options) -> Move:
     """The first point of x + αp + α²t that passes (15) and has finite derivatives."""
-    point, step, memory = state.point, state.step, state.memory
-    theta = problem.theta(point.c, memory.weights)
-    slack = _merit_rounding(state, theta)
+    point, step, memory, theta = state.point, state.step, state.memory, state.theta
+    slack = _merit_rounding(state)
     forced = step.kind >= Kind.STAY
     reach = largest(step.p / state.typical)
 
@@ -96,12 +95,14 @@ def search_arc(problem: Problem, state: State, options: Options) -> Move:
         new_theta = problem.theta(c, memory.weights)
         achieved = state.objective_weight * (point.f - f)
         achieved = achieved + (memory.penalty.of(theta) - memory.penalty.of(new_theta))
-        sufficient = achieved >= options.rho * alpha * step.decrease - slack
-        escaped = achieved > options.rho * alpha**2 * step.decrease + slack
-        passes = jnp.where(step.kind == Kind.ESCAPE, escaped, sufficient)
-        passes = all_finite(x, f, c) & (forced | (passes & (~step.guarded | (new_theta <= theta))))
+        passes = achieved >= options.rho * alpha * step.decrease - slack
+        if options.hessian == "exact":
+            escaped = achieved > options.rho * alpha**2 * step.decrease + slack
+            passes = jnp.where(step.kind == Kind.ESCAPE, escaped, passes)
+        finite = all_finite(x, f, c)
+        passes = finite & (forced | (passes & (~step.guarded | (new_theta <= theta))))
         trial = when(passes, with_derivatives, last.point._replace(x=x, f=f, c=c))
-        finite = all_finite(x, f, c) & (~passes | all_finite(trial.gradient, trial.jacobian))
+        finite = finite & (~passes | all_finite(trial.gradient, trial.jacobian))
         accepted = passes & finite
 
         correct = (last.nfev == 0) & ~passes & finite

@@ -16,10 +16,8 @@ LEAST_COSINE = 0.5  # between s and y, that augmentation aims at
 
 def diagonal_hessian(diagonal: Array) -> Hessian:
     """A model that has learnt nothing yet."""
-    root = jnp.sqrt(diagonal)
-    return Hessian(
-        jnp.diag(root), jnp.diag(1 / root), jnp.asarray(Age.NEW, jnp.int32), jnp.zeros_like(root[0])
-    )
+    root, eye = jnp.sqrt(diagonal), jnp.eye(diagonal.size, dtype=diagonal.dtype)
+    return Hessian(eye * root, eye / root, jnp.int32(Age.NEW), jnp.zeros((), root.dtype))
 
 
 def augmented(state: State, s: Array, y: Array) -> Array:

@@ -4,13 +4,10 @@ The loop is entered at step 3, with a step that stays at x0. That way the user's
 and the QP each have one call site, and step 8 sees multipliers from the point it judges.
 """
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import all_finite, first_true, largest, select, when
-from jaxsqp._kernel import as_kernel
 from jaxsqp._method import scaling
 from jaxsqp._method.arc_search import Move, search_arc
 from jaxsqp._method.bfgs import augmented, diagonal_hessian, inherit, update_bfgs
@@ -59,6 +56,7 @@ def initialise(
     lower, upper = problem.lower, problem.upper
     valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
     x = jnp.where(valid, jnp.clip(x0, lower, upper), x0)
+    size = jnp.abs(x)
     zero, zeros, rows = jnp.zeros((), dtype), jnp.zeros_like(x), jnp.zeros(m, dtype)
     none, no = jnp.asarray(0, jnp.int32), jnp.asarray(False)
     memory = blank_memory(problem, x)
@@ -68,7 +66,7 @@ def initialise(
         cold = ~(warm[0] & sound)
         memory = select(warm[0], warm[1]._replace(hessian=hessian), memory)
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
-    off_bounds = inward(problem, x, JUMP_SIZE * jnp.maximum(jnp.abs(x), 1))
+    off_bounds = inward(problem, x, JUMP_SIZE * jnp.maximum(size, 1))
     off_bounds = jnp.where((x == lower) | (x == upper), off_bounds, 0)
     status = first_true(
         (~valid, Status.INVALID_BOUNDS),
@@ -78,10 +76,11 @@ def initialise(
     lasting = options.hessian == "bfgs" and x.size >= head_start.FEWEST_VARIABLES
     return State(
         point=Point(x, zero + jnp.nan, rows + jnp.nan, zeros, jnp.zeros((m, x.size), dtype)),
+        theta=zero + jnp.nan,
         memory=memory,
         step=Step(none + Kind.STAY, off_bounds, zero, zero, no),
-        progress=Progress(none + Phase.OPTIMISE, cold, none, none, zero + jnp.inf, no, zero),
-        sizes=Sizes(jnp.abs(x), zeros, rows, zero, zero),
+        progress=Progress(none + Phase.OPTIMISE, cold, none, none, zero + jnp.inf, no, zero, no),
+        sizes=Sizes(size, jnp.where(size > 0, jnp.minimum(size, 1), 1), zeros, rows, zero, zero),
         status=status,
         nit=none,
         nfev=none,
@@ -90,26 +89,22 @@ def initialise(
     )
 
 
-def iterate(problem: Problem, state: State, options: Options) -> tuple[State, Array]:
-    """One pass of the loop, and the α that it took.
-
-    Several kernels compile side by side, and the user's functions need not fit in one.
-    """
-    kernel = functools.partial(as_kernel, options.tune_for_cpu)
+def iterate(problem: Problem, state: State, options: Options, warm: bool) -> tuple[State, Array]:
+    """One pass of the loop, and the α that it took. `warm` is whether H may be inherited."""
     step, insight = state.step, None
-    move = kernel(search_arc, problem, state, options)  # steps 3 to 5
-    state = kernel(_update, problem, state, move, options)  # step 7
+    move = search_arc(problem, state, options)  # steps 3 to 5
+    state = _update(problem, state, move, options, warm)  # step 7
     if options.hessian == "exact":
         state, insight = use_exact_hessian(problem, state, options)
-    state = kernel(propose_step, problem, state, options)  # steps 2 and 6
-    state = kernel(decide, problem, state, step, move, insight, options)  # step 8
+    state = propose_step(problem, state, options)  # steps 2 and 6
+    state = decide(problem, state, step, move, insight, options)  # step 8
     return state, move.alpha * move.accepted
 
 
-def _update(problem: Problem, state: State, move: Move, options: Options) -> State:
+def _update(problem: Problem, state: State, move: Move, options: Options, warm: bool) -> State:
     """Step 7, and step 1's first values whenever the model starts afresh."""
-    state = _update_penalty(problem, state, options)
-    state = scaling.measure_sizes(_take_move(state, move, options))
+    state = _update_penalty(state, options)
+    state = scaling.measure_sizes(_take_move(state, move, options, warm))
     if options.scaling:
         state = scaling.reweigh_rows(problem, state)
     memory = when(
@@ -117,13 +112,13 @@ def _update(problem: Problem, state: State, move: Move, options: Options) -> Sta
         lambda memory: scaling.restart_model(state._replace(memory=memory), options).memory,
         state.memory,
     )
-    return state._replace(memory=memory)
+    return state._replace(theta=problem.theta(state.point.c, memory.weights), memory=memory)
 
 
-def _update_penalty(problem: Problem, state: State, options: Options) -> State:
+def _update_penalty(state: State, options: Options) -> State:
     point, memory = state.point, state.memory
     norm = jnp.sum(jnp.abs(memory.multipliers) / memory.weights)
-    penalty = raise_penalty(memory.penalty, problem.theta(point.c, memory.weights), norm, options)
+    penalty = raise_penalty(memory.penalty, state.theta, norm, options)
     if options.safeguards:
         penalty = relax_penalty(
             penalty, state.step.zeta, norm, largest(point.gradient * point.extent)
@@ -132,7 +127,7 @@ def _update_penalty(problem: Problem, state: State, options: Options) -> State:
     return state.remember(penalty=select(due, penalty, memory.penalty))
 
 
-def _take_move(state: State, move: Move, options: Options) -> State:
+def _take_move(state: State, move: Move, options: Options, warm: bool) -> State:
     """Go to the new point, and learn from the change in ∇L on the way."""
     old, new, step, memory = state.point, move.point, state.step, state.memory
     counted = step.kind <= Kind.ESCAPE
@@ -145,7 +140,7 @@ def _take_move(state: State, move: Move, options: Options) -> State:
 
     restart = state.progress.restart
     if options.hessian == "bfgs":
-        if options.safeguards:
+        if options.safeguards and warm:
             y = when(memory.hessian.age == Age.INHERITED, lambda y: augmented(state, s, y), y)
         # Before n steps some directions are still unmeasured, and may be why a step was cut.
         may_grow = (move.alpha < 1) & (state.nit < s.size)

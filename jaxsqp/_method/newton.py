@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, largest, length, position, select, tiny
 from jaxsqp._basis import Basis, active_basis
-from jaxsqp._kernel import as_kernel
 from jaxsqp._method.scaling import objective_unit
 from jaxsqp._method.state import Hessian, Problem, State
 from jaxsqp._options import Options
@@ -113,7 +112,7 @@ def _held(problem: Problem, state: State) -> tuple[Basis, Array]:
     pinned = (at_lower & (point.x == problem.lower)) | (at_upper & (point.x == problem.upper))
     pinned = (pinned & (jnp.abs(pull) > weak)) | (problem.lower == problem.upper)
     # While ζ > 0 an equality has room on both sides, unless it is among the worst.
-    relaxed = state.step.zeta > RELAXED * problem.theta(point.c, memory.weights) + tiny(scale)
+    relaxed = state.step.zeta > RELAXED * state.theta + tiny(scale)
     rows = rows & (jnp.abs(memory.multipliers) > weak * memory.weights)
     rows = rows | (problem.is_eq & (~relaxed | (memory.multipliers != 0)))
     jacobian = memory.weights[:, None] * point.jacobian * scale
@@ -188,7 +187,6 @@ def _convexify(state: State, aim: _Aim, hessian: Array, projected: Array) -> tup
 
 def use_exact_hessian(problem: Problem, state: State, options: Options) -> tuple[State, Insight]:
     """Replace H by the convex model at the current point."""
-    aim = as_kernel(options.tune_for_cpu, _aim, problem, state)
-    matrices = as_kernel(options.tune_for_cpu, _project, problem, state, aim)
-    model, bend = as_kernel(options.tune_for_cpu, _convexify, state, aim, *matrices)
+    aim = _aim(problem, state)
+    model, bend = _convexify(state, aim, *_project(problem, state, aim))
     return state.remember(hessian=model), Insight(bend, aim.fitted)

@@ -133,7 +133,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     optimal = optimising & (error <= 1) & (noise <= _most_rounding(point))
 
     # While restoring, the gradient is that of the penalty alone.
-    theta, tol = problem.theta(point.c, memory.weights), tolerance(options, "tol", point.x.dtype)
+    theta, tol = state.theta, tolerance(options, "tol", point.x.dtype)
     slope = largest(residuals.gradient * point.extent) / memory.penalty.slope(theta)
     slope = jnp.maximum(slope, theta - state.step.zeta)
     level = (slope <= tol * theta) | (stalled & (slope <= tol**0.5 * jnp.maximum(theta, 1)))

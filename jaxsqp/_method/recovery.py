@@ -2,8 +2,8 @@
 
 A failed search is answered first by a probe of the curvature, which tells rounding from
 a real stall, then by a fresh H, and then, at an infeasible point, by minimising the
-violation alone. A stationary point of the violation is left by a small jump, and is
-called a minimum only if the method comes back to it.
+violation alone. A stationary point of the violation is left by a small jump to each
+side, and is called a minimum only if the method comes back both times.
 """
 
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from jaxsqp._status import RUNNING, Status
 
 IDLE_LIMIT = 5
 JUMP_SIZE = 1e-2
+SECOND_JUMP = -1e-1  # a saddle of the violation can attract from one side
 SUSPECT_ALPHA = 1e-2
 STARVATION = 1e9  # the ratio of the penalty's slope to f's, past which f is ignored anyway
 PROBE, REPAIR, GIVE_UP = 1, 2, 3  # the remedy after each count of failures
@@ -33,6 +34,15 @@ class _Setback(NamedTuple):
     failed: Array
     exhausted: Array  # it failed, and no remedy is left in this phase
     progress: Progress
+
+
+class _Turn(NamedTuple):
+    """The next phase, and how it begins."""
+
+    phase: Array
+    jump: Array
+    returned: Array  # the last jump led back to the same violation
+    infeasible: Array
 
 
 def inward(problem: Problem, x: Array, size: Array) -> Array:
@@ -90,28 +100,26 @@ def _review(state: State, last: Step, move: Move, error: Array, options: Options
     return _Setback(failed, exhausted, progress)
 
 
-def _is_starved(state: State, theta: Array) -> Array:
+def _is_starved(state: State) -> Array:
     """Whether the penalty dwarfs the objective, and still the step stays infeasible."""
-    unit = jnp.where(state.sizes.slope > 0, state.sizes.slope, 1)
+    theta, unit = state.theta, jnp.where(state.sizes.slope > 0, state.sizes.slope, 1)
     return (state.memory.penalty.slope(theta) > STARVATION * unit) & (state.step.zeta > theta / 2)
 
 
-def _next_phase(
-    state: State, theta: Array, verdict: Verdict, stationary: Array, exhausted: Array
-) -> tuple[Array, Array, Array]:
-    """The next phase, whether it begins with a jump, and whether x is infeasible for good."""
+def _next_phase(state: State, verdict: Verdict, stationary: Array, exhausted: Array) -> _Turn:
     phase, stuck = state.progress.phase, ~verdict.feasible & (stationary | exhausted)
-    lost = _is_starved(state, theta) | exhausted | verdict.diverged
+    lost = _is_starved(state) | exhausted | verdict.diverged
     cornered = stuck & ((phase == Phase.RESTORE) | ((phase == Phase.CONFIRM) & stationary))
-    returned = (phase == Phase.CONFIRM) & (theta > 0.99 * state.progress.stationary_theta)
+    returned = (phase == Phase.CONFIRM) & (state.theta > 0.99 * state.progress.stationary_theta)
+    confirmed = returned & state.progress.returned
     following = first_true(
         (verdict.feasible, Phase.OPTIMISE),
         ((phase == Phase.OPTIMISE) & lost, Phase.RESTORE),
-        (cornered & returned, Phase.SETTLE),
+        (cornered & confirmed, Phase.SETTLE),
         (cornered, Phase.CONFIRM),
         otherwise=phase,
     )
-    return following, cornered & ~returned, stuck & (phase == Phase.SETTLE)
+    return _Turn(following, cornered & ~confirmed, returned, stuck & (phase == Phase.SETTLE))
 
 
 def decide(
@@ -135,21 +143,22 @@ def decide(
             step=select(escaping, _escape(problem, state, insight.bend), state.step)
         )
     point, step, stationary = state.point, state.step, verdict.stationary & ~escaping
-    theta = problem.theta(point.c, state.memory.weights)
     failed, exhausted, progress = _review(state, last, move, verdict.error, options)
 
-    phase, jump = progress.phase, jnp.asarray(False)
     if options.safeguards:
-        phase, jump, infeasible = _next_phase(state, theta, verdict, stationary, exhausted)
+        turn = _next_phase(state, verdict, stationary, exhausted)
     else:
-        infeasible = ~verdict.feasible & _is_starved(state, theta)
+        no = jnp.asarray(False)
+        turn = _Turn(progress.phase, no, no, ~verdict.feasible & _is_starved(state))
+    phase, jump, returned, infeasible = turn
     switch = jump | (phase != progress.phase)
     probe = failed & (progress.failures == PROBE) & ~switch & ~escaping
     restart = switch | (failed & (progress.failures == REPAIR) & ~escaping)
     kind = first_true(
         (jump, Kind.JUMP), (restart, Kind.STAY), (probe, Kind.PROBE), otherwise=step.kind
     )
-    size = jnp.where(probe, 4 * epsilon(theta) ** 0.5 * state.typical, JUMP_SIZE * point.extent)
+    size = point.extent * jnp.where(jump & returned, SECOND_JUMP, JUMP_SIZE)
+    size = jnp.where(probe, 4 * epsilon(size) ** 0.5 * state.typical, size)
     p = jnp.where(restart | probe, inward(problem, point.x, size), step.p)
 
     out_of_time = state.nit >= options.max_iter
@@ -169,6 +178,7 @@ def decide(
         failures=jnp.where(switch, 0, progress.failures),
         best_error=jnp.where(switch, jnp.inf, progress.best_error),
         probed=progress.probed | probe,
-        stationary_theta=jnp.where(jump, theta, progress.stationary_theta),
+        stationary_theta=jnp.where(jump, state.theta, progress.stationary_theta),
+        returned=jnp.where(jump, returned, progress.returned),
     )
     return state._replace(step=step._replace(kind=kind, p=p), progress=progress, status=status)

@@ -8,16 +8,18 @@ from jaxsqp._method.bfgs import diagonal_hessian
 from jaxsqp._method.state import Penalty, Phase, Point, Problem, State
 from jaxsqp._options import Options
 
-FAR = 100.0  # a row this many of its gradients from zero is scaled by its value instead
-DRIFT = 100.0  # a row is weighted again when its size has changed by this factor
+DRIFT = 10.0  # a row is weighted again when its size has changed by this factor
 FIRST_PENALTY = 10.0  # in units of f's slope: enough that the first steps meet the rows
 FIRST_RADIUS = 2.0
 CURVATURE_MEMORY = 0.1
 
 
 def row_sizes(point: Point) -> Array:
-    """How much each row changes when x changes by its own size."""
-    return jnp.maximum(largest(point.jacobian * point.extent, axis=1), jnp.abs(point.c) / FAR)
+    """How much each row changes when x changes by its own size, or its value if that is more.
+
+    θ lets every row be as violated as the worst, so one far row must not make θ large.
+    """
+    return jnp.maximum(largest(point.jacobian * point.extent, axis=1), jnp.abs(point.c))
 
 
 def objective_unit(state: State) -> Array:

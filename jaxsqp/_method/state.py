@@ -30,7 +30,9 @@ class Problem(NamedTuple):
         return jnp.arange(self.n_ineq + self.n_eq) >= self.n_ineq
 
     def violations(self, c: Array) -> Array:
-        return jnp.where(self.is_eq, jnp.abs(c), jnp.maximum(c, 0))
+        if self.n_eq and self.n_ineq:
+            return jnp.where(self.is_eq, jnp.abs(c), jnp.maximum(c, 0))
+        return jnp.abs(c) if self.n_eq else jnp.maximum(c, 0)
 
     def theta(self, c: Array, weights: Array) -> Array:
         """The degree of infeasibility (5)."""
@@ -141,12 +143,14 @@ class Progress(NamedTuple):
     best_error: Array
     probed: Array  # a search has failed, so rounding may be in the way
     stationary_theta: Array  # the violation at the last stationary point of it
+    returned: Array  # to that point, from one side
 
 
 class Sizes(NamedTuple):
     """The sizes met so far, against which small things are judged small."""
 
     start: Array  # |x0|
+    least: Array  # the same where it is between 0 and 1, and otherwise 1
     terms: Array  # per variable, the largest term of ∇L times the variable's size
     rows: Array  # per row, the largest gradient
     slope: Array  # the largest change in f when x moves by its own size
@@ -157,6 +161,7 @@ class State(NamedTuple):
     """The carry of the loop."""
 
     point: Point
+    theta: Array  # there, with the weights in `memory`
     memory: Memory
     step: Step
     progress: Progress
@@ -174,8 +179,7 @@ class State(NamedTuple):
     @property
     def typical(self) -> Array:
         """Like `Point.extent`, but it believes a start that says a variable is small."""
-        start = self.sizes.start
-        return jnp.maximum(jnp.abs(self.point.x), jnp.where(start > 0, jnp.minimum(start, 1), 1))
+        return jnp.maximum(jnp.abs(self.point.x), self.sizes.least)
 
     def remember(self, **changes: object) -> "State":
         return self._replace(memory=self.memory._replace(**changes))  # type: ignore[arg-type]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._basis import Basis
-from jaxsqp._qp import osqp
+from jaxsqp._qp import head_start, osqp
 from jaxsqp._qp.active_set import Answer, Vertex, solve_from
 from jaxsqp._qp.data import (
     ConvexQP,
@@ -21,15 +21,20 @@ __all__ = ["LinfQP", "Solution", "members", "solve_qp", "working_set"]
 
 def solve_qp(
     qp: LinfQP, guess: Array, *, use_osqp: bool, wanted: Array, basis: Basis | None = None
-) -> Solution:
-    """Solve from a guessed working set. A lane of a batch that is not `wanted` does no work."""
+) -> tuple[Solution, Basis | None]:
+    """Solve from a guessed working set. A lane of a batch that is not `wanted` does no work.
+
+    `basis` is a head start from the last QP, and the one for the next comes back.
+    """
     convex = to_convex(qp)
+    if basis is not None:
+        basis = head_start.refresh(convex, guess, basis)
     # Far more passes than exact arithmetic needs in practice; rounding can cycle.
     limit = 50 + 10 * convex.gradient.size + min(guess.size, 10 * convex.gradient.size)
     max_passes = jnp.where(wanted, limit, 0)
     answer = (_in_stages if use_osqp else solve_from)(convex, guess, max_passes, basis)
     vertex = answer.vertex
-    return to_solution(qp, vertex.w, vertex.y, vertex.multipliers, answer.working_set)
+    return to_solution(qp, vertex.w, vertex.y, vertex.multipliers, answer.working_set), basis
 
 
 def _in_stages(qp: ConvexQP, guess: Array, max_passes: Array, basis: Basis | None) -> Answer:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, largest, position, tiny, when
-from jaxsqp._basis import Basis, admit_all, expand, release
+from jaxsqp._arrays import entry, epsilon, largest, position, tiny, when
+from jaxsqp._basis import Basis, admit_all, release
 from jaxsqp._qp.data import ConvexQP
 from jaxsqp._qp.head_start import empty_basis, within
 
@@ -72,7 +72,7 @@ def _first_to_vanish(dual: Array, direction: Array, falling: Array) -> tuple[Arr
     # The tiny offset breaks ties at zero in favour of the steepest fall.
     steps = jnp.where(falling, (dual + tiny(dual)) / jnp.where(falling, -direction, 1), jnp.inf)
     first = position(-steps)
-    return first, steps[first]
+    return first, entry(steps, first)
 
 
 def _drop(basis: Basis, vertex: Vertex, last: _Change, last_excess: Array) -> _Change:
@@ -91,24 +91,22 @@ def _drop(basis: Basis, vertex: Vertex, last: _Change, last_excess: Array) -> _C
     )
 
 
-def _add(
-    qp: ConvexQP, basis: Basis, excess: Array, tolerance: Array, entering: Array, kept: _Change
+def _exchange(
+    basis: Basis, coordinates: Array, excess: Array, tolerance: Array, last: _Change
 ) -> _Change:
-    """Add a violated constraint. If it depends on the working set, it replaces a member."""
-    chosen = jnp.arange(excess.size) == entering
-    coordinates, independent = expand(basis, *qp.normal(entering))
+    """Let a violated constraint that depends on the working set replace a member."""
     shares = basis.by_constraint(coordinates)
     falling = shares > PIVOT_ROUNDINGS * epsilon(shares) * largest(shares)
-    leaving, step = _first_to_vanish(kept.dual, -shares, falling)
-    beyond_rounding = excess[entering] > jnp.abs(shares) @ jnp.where(basis.admitted, tolerance, 0)
-    exchange = ~independent & jnp.any(falling) & beyond_rounding
-    exchanged = jnp.where(chosen, step, jnp.maximum(kept.dual - step * shares, 0))
+    leaving, step = _first_to_vanish(last.dual, -shares, falling)
+    rounding = jnp.abs(shares) @ jnp.where(basis.admitted, tolerance, 0)
+    exchange = jnp.any(falling) & jnp.any(last.entering & (excess > rounding))
+    exchanged = jnp.where(last.entering, step, jnp.maximum(last.dual - step * shares, 0))
     return _Change(
-        dual=jnp.where(exchange, exchanged, kept.dual),
-        entering=chosen & (independent | exchange),
-        single=jnp.asarray(True),
+        dual=jnp.where(exchange, exchanged, last.dual),
+        entering=last.entering & exchange,
+        single=exchange,
         leaving=jnp.where(exchange, leaving, NONE),
-        forgiven=jnp.where(chosen & ~independent & ~exchange, FORGIVENESS * excess, kept.forgiven),
+        forgiven=jnp.where(last.entering & ~exchange, FORGIVENESS * excess, last.forgiven),
     )
 
 
@@ -119,13 +117,12 @@ def solve_from(qp: ConvexQP, guess: Array, max_passes: Array, basis: Basis | Non
     """
     size, count, dtype = qp.gradient.size, guess.size, qp.gradient.dtype
     widths = jnp.concatenate([jnp.ones(2 * size, dtype), jnp.abs(qp.rows).sum(axis=1)])
-    nobody = jnp.zeros(count, bool)
     no, no_one = jnp.asarray(False), jnp.asarray(NONE, jnp.int32)
 
     def one_pass(search: _Search) -> _Search:
         last = search.change
         basis = when(last.leaving != NONE, lambda b: release(b, last.leaving), search.basis)
-        basis = admit_all(basis, last.entering, qp.normal)
+        basis, coordinates = admit_all(basis, last.entering, qp.normal)
         vertex = _move_to_vertex(qp, basis, search.vertex)
 
         magnitude = jnp.abs(vertex.w)
@@ -136,24 +133,24 @@ def solve_from(qp: ConvexQP, guess: Array, max_passes: Array, basis: Basis | Non
         worst = position(jnp.where(violated, vertex.excess / widths, -1))
         error = largest(basis.by_slot(vertex.excess / widths))
         inexact = error > FEASIBILITY_ROUNDINGS * epsilon(terms) * largest(magnitude)
-        refining = inexact & ~search.refining
-        negative = jnp.any(vertex.multipliers < 0) & ~refining
-        adding = jnp.any(violated) & ~negative & ~refining
+        dependent = last.single & jnp.any(last.entering & ~basis.admitted)
+        refining = inexact & ~(search.refining | dependent)
+        negative = jnp.any(vertex.multipliers < 0) & ~(refining | dependent)
+        adding = jnp.any(violated) & ~refining
 
-        kept = _Change(
-            jnp.where(refining, last.dual, vertex.multipliers), nobody, no, no_one, last.forgiven
-        )
+        dual = jnp.where(refining, last.dual, vertex.multipliers)
+        entering = adding & (jnp.arange(count, dtype=worst.dtype) == worst)
         change = lax.switch(
-            negative + 2 * adding.astype(jnp.int32),
+            negative + 2 * dependent.astype(jnp.int32),
             [
-                lambda: kept,
+                lambda: _Change(dual, entering, adding, no_one, last.forgiven),
                 lambda: _drop(basis, vertex, last, search.vertex.excess),
-                lambda: _add(qp, basis, vertex.excess, tolerance, worst, kept),
+                lambda: _exchange(basis, coordinates, vertex.excess, tolerance, last),
             ],
         )
-        optimal = ~(refining | negative | adding)
-        passes = search.passes + (negative | adding)
-        return _Search(basis, vertex, change, passes, refining, optimal)
+        changing = negative | adding | dependent
+        optimal = ~(refining | changing)
+        return _Search(basis, vertex, change, search.passes + changing, refining, optimal)
 
     origin, zeros = jnp.zeros(size, dtype), jnp.zeros(count, dtype)
     basis = empty_basis(size - 1, guess, dtype) if basis is None else within(guess, basis)

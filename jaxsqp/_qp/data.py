@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, largest, length
+from jaxsqp._arrays import entry, epsilon, largest, length
 
 
 class LinfQP(NamedTuple):
@@ -69,11 +69,12 @@ class ConvexQP(NamedTuple):
         size = self.gradient.size
 
         def of_bound() -> Array:
-            side = self.factor[jnp.where(constraint < size, constraint, constraint - size)]
-            return jnp.where(constraint < size, -side, side)
+            is_lower = constraint < size
+            side = entry(self.factor, jnp.where(is_lower, constraint, constraint - size))
+            return jnp.where(is_lower, -side, side)
 
         def of_row() -> Array:
-            return self.rows[constraint - 2 * size] @ self.factor
+            return entry(self.rows, constraint - 2 * size) @ self.factor
 
         normal = lax.cond(constraint < 2 * size, of_bound, of_row) if self.rows.size else of_bound()
         return normal, jnp.maximum(

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, select, tiny
 from jaxsqp._basis import Basis, admit_all, unit_basis
-from jaxsqp._qp.data import ConvexQP, LinfQP, to_convex
+from jaxsqp._qp.data import ConvexQP
 
 FEWEST_VARIABLES = 16  # with fewer, the saving does not repay the longer compilation
 STALE_ROUNDINGS = 1024
@@ -38,11 +38,10 @@ def _rescaled(qp: ConvexQP, basis: Basis) -> tuple[Basis, Array]:
     return basis._replace(vectors=vectors, size=basis.size * scale), fits
 
 
-def refresh(linf: LinfQP, guess: Array, last: Basis) -> Basis:
+def refresh(qp: ConvexQP, guess: Array, last: Basis) -> Basis:
     """The basis of the guessed bounds that x is on, built from `last` where that still holds."""
-    qp, size = to_convex(linf), last.owner.size
-    index = jnp.arange(guess.size)
+    size, index = last.owner.size, jnp.arange(guess.size)
     wanted = guess & (qp.limits == 0) & (index < 2 * size) & (index % size > 0)
     basis, fits = _rescaled(qp, last)
     basis = within(wanted & fits, basis)
-    return admit_all(basis, wanted & ~basis.admitted, qp.normal)
+    return admit_all(basis, wanted & ~basis.admitted, qp.normal)[0]

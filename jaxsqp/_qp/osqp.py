@@ -14,6 +14,7 @@ from jaxsqp._qp.data import ConvexQP
 
 # More iterations cost more than the active-set steps they save.
 ITERATIONS = 8
+RHO = 5.0  # suits a QP scaled as below
 
 
 @functools.cache
@@ -50,23 +51,29 @@ def guess_working_set(qp: ConvexQP, start: Vertex, iterations: Array) -> Array:
         matvec_Q=jnp.multiply,
         matvec_A=constraints,
         check_primal_dual_infeasability=False,
-        rho_start=1.0,
+        rho_start=RHO,
     )
 
     signed = start.multipliers[size:] - jnp.pad(start.multipliers[:size], (0, norms.size - size))
     params = solver.init_params(start.y / (shrink * unit), *problem)
     params = params._replace(dual_eq=signed * norms / unit)
-    first = (params, solver.init_state(params, *problem))
-    # `run` would trace the update twice; this loop needs only its dtypes made definite.
-    first = jax.tree.map(lambda a: jnp.asarray(a, dtype if isinstance(a, float) else None), first)
+    # `run` would trace the update twice. A few iterations also do without residuals: with
+    # `iter_num` held at 1, ρ stays fixed and nothing tests for an end.
+    state = solver.init_state(params, *problem)._replace(iter_num=1)
+    state = jax.tree.map(lambda a: jnp.asarray(a, dtype) if isinstance(a, float) else a, state)
 
-    def update(_: Array, carry: Any) -> Any:
-        updated = tuple(solver.update(*carry, *problem))
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), updated, carry)
+    def update(number: Array, carry: Any) -> Any:
+        params, inner = carry
+        # These set the tolerance of the inner solve. ADMM converges if its errors are summable.
+        error = 1 / (1 + number.astype(dtype)) ** 2
+        given = state._replace(solver_state=inner, primal_residuals=error, dual_residuals=error)
+        params, updated = solver.update(params, given, *problem)
+        return params, updated.solver_state
 
+    first = (params, state.solver_state)
     params, _ = lax.fori_loop(jnp.zeros_like(iterations), iterations, update, first)
-    # The projection puts an active row exactly on its limit. NaN, which ρ becomes after a
-    # zero step, fails both tests and leaves an empty guess.
+    # The projection puts an active row exactly on its limit. NaN fails both tests, and so
+    # leaves an empty guess.
     projected = params.primal[1]
     at_lower = (projected <= box[0]) & (params.dual_eq < 0)
     guess = jnp.concatenate([at_lower[:size], (projected >= box[1]) & (params.dual_eq > 0)])

@@ -1,0 +1,79 @@
+"""Compile small array code for the CPU as a few native functions.
+
+XLA otherwise makes a kernel of every few operations, and at small sizes dispatching them
+costs ten times the arithmetic. It can emit a marked call whole, so a trace is cut into
+such calls. The operations stay the same.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Literal
+
+from jaxsqp._kernels.partition import stretches
+
+T = TypeVar("T")
+
+# The mark is a hint to one compiler. Other releases get the same program without it.
+TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
+_BODIES = {
+    "while": ("cond_jaxpr", "body_jaxpr"),
+    "scan": ("jaxpr",),
+    "cond": ("branches",),
+    "jit": ("jaxpr",),
+}
+
+
+def _call_marked(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+    # XLA aborts on a marked call with an unused input. So each input is also an output,
+    # and is hidden from the pass that moves constants into a call.
+    @jax.jit
+    def kernel(inputs: list[Any]) -> list[Any]:
+        return lax.optimization_barrier([*jax.core.eval_jaxpr(jaxpr, (), *inputs), *inputs])
+
+    first, *others = kernel(lax.optimization_barrier(inputs))
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier([first, *others])[: len(jaxpr.outvars)]
+
+
+def _opened(equation: Any, size: float) -> Any:
+    """A loop, a branch or a call that cannot be one kernel, with its bodies cut up instead."""
+
+    def cut(body: Any) -> Any:
+        return jax.make_jaxpr(functools.partial(_evaluate, body, size))(*body.in_avals)
+
+    names = _BODIES.get(equation.primitive.name, ())
+    bodies = {name: jax.tree.map(cut, equation.params[name]) for name in names}
+    return equation.replace(params=equation.params | bodies)
+
+
+def _evaluate(closed: Any, size: float, *inputs: Any) -> list[Any]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    for part, weight in stretches(jaxpr, size):
+        given = [values[variable] for variable in part.invars]
+        if weight > size:
+            part = part.replace(eqns=[_opened(part.eqns[0], size)])
+        if 1 < weight <= size:
+            found = _call_marked(part, given)
+        else:
+            found = jax.core.eval_jaxpr(part, (), *given)
+        values.update(zip(part.outvars, found, strict=True))
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in jaxpr.outvars]
+
+
+def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
+    """`function(*arguments)`, on a CPU in kernels of at most `size` operations."""
+    if jax.__version_info__[:2] not in TESTED_RELEASES:
+        return function(*arguments)
+    closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    outputs = lax.platform_dependent(
+        *jax.tree.leaves(arguments),
+        cpu=functools.partial(_evaluate, closed, size),
+        default=functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts),
+    )
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)

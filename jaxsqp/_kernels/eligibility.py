@@ -1,0 +1,64 @@
+"""Which operations XLA's CPU compiler can emit inside a kernel.
+
+It fails on any that it would hand to a library, so only those listed here count.
+"""
+
+import math
+from typing import Any
+
+# XLA hands to a library a reduction of this many entries, and a product of two matrices
+# with a side this long.
+LIBRARY_SIZE = 4096
+LIBRARY_SIDE = 8
+
+_STRUCTURE = """
+    checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call
+    custom_vmap_call device_put jit name optimization_barrier platform_index pvary remat2 scan
+    stop_gradient while xla_metadata_value
+    broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice
+    gather iota pad reshape rev slice split squeeze stack tile transpose unstack
+"""
+_ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
+    clamp cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p
+    logistic lt max min mul ne neg not one_minus_square or pow rem round rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh
+    xor Frexp Ldexp
+"""
+_REDUCTIONS = """
+    argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum
+"""
+_ANY_SIZE = frozenset((_STRUCTURE + _ELEMENTWISE).split())
+_SMALL_ONLY = frozenset(_REDUCTIONS.split())
+
+
+def _is_large_product(equation: Any) -> bool:
+    left, right = (variable.aval.shape for variable in equation.invars)
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    inner, lanes = (math.prod(left[axis] for axis in axes) for axes in (summed, batch))
+    rows, columns = (math.prod(shape) // max(inner * lanes, 1) for shape in (left, right))
+    return min(rows, columns) > 1 and max(rows, inner, columns) >= LIBRARY_SIDE
+
+
+def _qualifies(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "call_hi_primitive":
+        name = type(equation.params.get("_prim")).__name__
+    if name not in _SMALL_ONLY:
+        return name in _ANY_SIZE
+    if name == "dot_general" and _is_large_product(equation):
+        return False
+    arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    return all(math.prod(array.shape) < LIBRARY_SIZE for array in arrays)
+
+
+def weight(equation: Any) -> float:
+    """How many operations an equation holds, or infinity if a kernel cannot take them all."""
+    if equation.effects or not _qualifies(equation):
+        return math.inf
+    total = 1.0
+    for value in equation.params.values():
+        for inner in value if isinstance(value, tuple) else (value,):
+            total += sum(map(weight, getattr(inner, "eqns", ())))
+    return total

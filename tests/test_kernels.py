@@ -1,0 +1,85 @@
+"""Every kind of operation either compiles inside a CPU kernel or is kept out of one.
+
+XLA fails or aborts on a wrong mark, so run these first on a new release of JAX.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxsqp._kernels import TESTED_RELEASES, in_kernels
+from jaxsqp._kernels.partition import stretches
+
+RNG = np.random.default_rng(0)
+MATRIX, LONG, PICKS = RNG.normal(size=(63, 63)), RNG.normal(size=10**5), np.array([3, 1, 1, 7])
+UNARY = """
+    abs arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh cumprod cumsum exp exp2
+    expm1 flip floor log log1p round sign sin sinh sqrt square tan tanh
+"""
+REDUCTIONS = (jnp.sum, jnp.prod, jnp.max, jnp.argmin)
+
+MARKED = {
+    "elementwise": lambda x: [getattr(jnp, name)(x) for name in UNARY.split()],
+    "special": lambda x: [lax.erf(x), lax.erfc(x), lax.logistic(x), jnp.arctan2(x, 1), x**x, x % 3],
+    "products": lambda x: [MATRIX @ x, x @ MATRIX, (MATRIX * x)[:7, :7] @ MATRIX[:7, :7]],
+    "gathers": lambda x: [x[PICKS], (MATRIX * x)[PICKS][:, PICKS], x[jnp.argmax(x)]],
+    "reductions": lambda x: [g(MATRIX * x, axis) for g in REDUCTIONS for axis in (None, 0, 1)],
+    "scan": jax.grad(lambda x: lax.scan(lambda c, a: (jnp.sin(c) * a, c), 1.0, x)[1].sum()),
+    "a large constant": lambda x: lax.fori_loop(0, 3, lambda _, v: v * x[1], jnp.asarray(LONG)),
+    "an input that goes unused": lambda x: x[:0].sum() + LONG[:3],
+}
+LIBRARY = {
+    "matrix product": lambda x: (MATRIX * x)[:2, :8] @ MATRIX[:8, :2],
+    "long sum": lambda x: jnp.sin(LONG * x[0]).sum(),
+    "scatter": lambda x: x.at[PICKS].add(x[:4]),
+    "sort": jnp.sort,
+    "LAPACK": lambda x: jnp.linalg.solve(MATRIX, x),
+}
+START = np.linspace(0.1, 0.9, 63)
+
+
+def weights(function, size=10**6):
+    jaxpr = jax.make_jaxpr(function)(START).jaxpr
+    return [stretch.weight for stretch in stretches(jaxpr, size)]
+
+
+def count_kernels(function, size=10**6):
+    """How many calls are marked, once their result is known to be the plain one."""
+    lowered = jax.jit(lambda x: in_kernels(function, x, size=size)).lower(START)
+    results = (lowered.compile()(START), jax.jit(function)(START))
+    for found, plain in zip(*map(jax.tree.leaves, results), strict=True):
+        np.testing.assert_allclose(found, plain, rtol=1e-9)
+    return lowered.as_text().count("xla_cpu_small_call")
+
+
+def on_a_tested_release(kernels):
+    return kernels if jax.__version_info__[:2] in TESTED_RELEASES else 0
+
+
+@pytest.mark.parametrize("name", MARKED)
+def test_plain_array_code_is_one_kernel(name):
+    assert count_kernels(lambda x: MARKED[name](jnp.sin(x))) == on_a_tested_release(1)
+
+
+@pytest.mark.parametrize("name", LIBRARY)
+def test_a_library_routine_in_a_loop_runs_between_kernels(name):
+    def body(_, x):
+        found = LIBRARY[name](jnp.cos(2 * x))
+        return jnp.sin(x + found.ravel()[0])
+
+    assert count_kernels(lambda x: lax.fori_loop(0, 3, body, x)) >= on_a_tested_release(2)
+    assert np.inf in weights(LIBRARY[name])
+
+
+def test_a_long_trace_is_cut_and_loses_its_dead_code():
+    def chain(x):
+        first = x
+        for _ in range(10):
+            jnp.exp(x)
+            x = jnp.sin(x) + first
+        return x, first, 1.0
+
+    assert weights(chain, size=8) == [8, 8, 4]
+    assert count_kernels(chain, size=8) == on_a_tested_release(3)
