@@ -20,9 +20,9 @@ from jaxsqp._problem import Data, flat_problem, lean_tracing, solver_numerics
 from jaxsqp._staging import Staged
 from jaxsqp._status import RUNNING, Status
 
-# The most operations in a CPU kernel. Small kernels compile side by side, which halves the wait
-# for one answer. A batch is worth a longer wait for a single kernel, which runs faster.
-SINGLE_KERNEL = 700
+# The operations in a CPU kernel. Small kernels compile side by side, which shortens the
+# wait for one answer. A batch is worth a longer wait for a single kernel, which runs faster.
+SINGLE_KERNEL = 300
 BATCH_KERNEL = 20_000
 
 Warm = tuple[Array, Array] | None  # whether an earlier solve succeeded, and its memory

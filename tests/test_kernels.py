@@ -27,7 +27,7 @@ MARKED = {
     "gathers": lambda x: [x[PICKS], (MATRIX * x)[PICKS][:, PICKS], x[jnp.argmax(x)]],
     "reductions": lambda x: [g(MATRIX * x, axis) for g in REDUCTIONS for axis in (None, 0, 1)],
     "scan": jax.grad(lambda x: lax.scan(lambda c, a: (jnp.sin(c) * a, c), 1.0, x)[1].sum()),
-    "a large constant": lambda x: lax.fori_loop(0, 3, lambda _, v: v * x[1], jnp.asarray(LONG)),
+    "a constant": lambda x: lax.fori_loop(0, 3, lambda _, v: v * x[1], jnp.asarray(MATRIX[:9])),
     "an input that goes unused": lambda x: x[:0].sum() + LONG[:3],
 }
 LIBRARY = {
@@ -71,6 +71,10 @@ def test_a_library_routine_in_a_loop_runs_between_kernels(name):
 
     assert count_kernels(lambda x: lax.fori_loop(0, 3, body, x)) >= on_a_tested_release(2)
     assert np.inf in weights(LIBRARY[name])
+
+
+def test_a_few_operations_on_a_large_array_stay_outside():
+    assert count_kernels(lambda x: jnp.sin(LONG * x[0])) == 0
 
 
 def test_a_long_trace_is_cut_and_loses_its_dead_code():

@@ -20,12 +20,20 @@ T = TypeVar("T")
 
 # The mark is a hint to one compiler. Other releases get the same program without it.
 TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
+LOOP_ALLOWANCE = 1.5  # in kernels, because a loop that is cut pays for dispatch on every pass
+# Past this, the copies of large arrays at a kernel's edge cost more than dispatch does.
+ENTRIES_PER_OPERATION = 1000
 _BODIES = {
     "while": ("cond_jaxpr", "body_jaxpr"),
     "scan": ("jaxpr",),
     "cond": ("branches",),
     "jit": ("jaxpr",),
 }
+
+
+def _is_worth_a_kernel(jaxpr: Any, weight: float, size: float) -> bool:
+    entries = sum(variable.aval.size for variable in (*jaxpr.invars, *jaxpr.outvars))
+    return 1 < weight <= LOOP_ALLOWANCE * size and entries <= ENTRIES_PER_OPERATION * weight
 
 
 def _call_marked(jaxpr: Any, inputs: list[Any]) -> list[Any]:
@@ -41,7 +49,7 @@ def _call_marked(jaxpr: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _opened(equation: Any, size: float) -> Any:
-    """A loop, a branch or a call that cannot be one kernel, with its bodies cut up instead."""
+    """An equation outside the kernels. A loop, a branch or a call has its bodies cut up."""
 
     def cut(body: Any) -> Any:
         return jax.make_jaxpr(functools.partial(_evaluate, body, size))(*body.in_avals)
@@ -56,18 +64,17 @@ def _evaluate(closed: Any, size: float, *inputs: Any) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
     for part, weight in stretches(jaxpr, size):
         given = [values[variable] for variable in part.invars]
-        if weight > size:
-            part = part.replace(eqns=[_opened(part.eqns[0], size)])
-        if 1 < weight <= size:
+        if _is_worth_a_kernel(part, weight, size):
             found = _call_marked(part, given)
         else:
-            found = jax.core.eval_jaxpr(part, (), *given)
+            opened = part.replace(eqns=[_opened(equation, size) for equation in part.eqns])
+            found = jax.core.eval_jaxpr(opened, (), *given)
         values.update(zip(part.outvars, found, strict=True))
     return [atom.val if isinstance(atom, Literal) else values[atom] for atom in jaxpr.outvars]
 
 
 def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
-    """`function(*arguments)`, on a CPU in kernels of at most `size` operations."""
+    """`function(*arguments)`, on a CPU in kernels of about `size` operations."""
     if jax.__version_info__[:2] not in TESTED_RELEASES:
         return function(*arguments)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
