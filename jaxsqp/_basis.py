@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import entry, epsilon, length, position
+from jaxsqp._arrays import entry, epsilon, length, position, when
 
 DEPENDENCE_ROUNDINGS = 32
 
@@ -66,9 +66,10 @@ def admit(basis: Basis, constraint: Array, normal: Array, size: Array) -> tuple[
     signed = jnp.where(independent, jnp.where(pivot < 0, -distance, distance), jnp.inf)
     here = independent & (jnp.arange(taken.size, dtype=slot.dtype) == slot)
     # An infinite `signed` makes both vectors zero, and so leaves the basis as it is.
-    dual = (outside / signed) @ basis.vectors / signed
-    # Reading the slot's vector through a product lets XLA update the basis in place.
-    mirror = ((outside / signed + here) / (signed + pivot)) @ basis.vectors
+    direction = (outside / signed) @ basis.vectors
+    # Reading the slot's vector in a branch lets XLA update the basis in place.
+    own = when(independent, lambda _: entry(basis.vectors, slot), direction)
+    dual, mirror = direction / signed, (direction + own) / (signed + pivot)
     vectors = basis.vectors - coordinates[:, None] * jnp.where(taken[:, None], dual, mirror)
     entered = independent & (jnp.arange(basis.slot.size, dtype=slot.dtype) == constraint)
     updated = Basis(
