@@ -89,6 +89,17 @@ def check_size(variables: int, rows: int = 0) -> None:
         )
 
 
+def check_not_varying(arrays: Any) -> None:
+    """Refuse what `shard_map` tracks by device, which the types of a loop's state cannot follow."""
+    if jax.sharding.get_abstract_mesh().manual_axes and any(
+        jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(arrays)
+    ):
+        raise TypeError(
+            "solve is inside a shard_map that checks its varying axes. Pass check_vma=False to "
+            "shard_map, or let solve_batch share out the problems."
+        )
+
+
 def check_arguments(f: Any, ineq: Any, eq: Any, args: Any, options: Any, callback: Any) -> None:
     """Check the types of the arguments that hold no arrays."""
     if not callable(f):

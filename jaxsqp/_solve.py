@@ -97,6 +97,7 @@ def solve_task(solver: Solver, task: Task) -> Result:
     """The whole solve as a pure, differentiable function of arrays."""
     staged = solver.staged
     tol = tolerance(solver.options, "tol", staged.dtype)
+    _inputs.check_not_varying(task)
     with solver_numerics():
         task = task._replace(x0=flatten(task.x0, staged.dtype))
         answer = solver.run_mappable(lax.stop_gradient(task))

@@ -123,10 +123,26 @@ CLIP = """
 def test_several_devices_share_the_batch():
     code = f"""{CLIP}
     jax.config.update("jax_num_cpu_devices", 3)
-    check(0), check(1), check(4001)
+    check(0), check(1)
+    with jax.set_mesh(jax.make_mesh((3,), ("own",))):
+        check(4001)
     print([shard.data.shape[0] for shard in check(3300).x.addressable_shards])
     """
     assert support.run_python(code).strip() == "[1100, 1100, 1100]"
+
+
+def test_inside_the_users_own_shard_map():
+    def clip(targets):
+        return jaxsqp.solve_batch(
+            distance, targets, bounds=(0, 1), args=(targets,), options=QUICK
+        ).x
+
+    targets, mesh = np.array([[-1.0], [0.5], [2.0]]), jax.sharding.Mesh(jax.devices()[:1], "own")
+    specs = {"mesh": mesh, "in_specs": jax.P("own"), "out_specs": jax.P("own")}
+    with pytest.raises(TypeError, match="check_vma=False"):
+        jax.jit(jax.shard_map(clip, **specs))(targets)
+    found = jax.jit(jax.shard_map(clip, check_vma=False, **specs))(targets)
+    np.testing.assert_allclose(found, [[0], [0.5], [1]])
 
 
 def test_two_processes_share_the_batch():

@@ -13,7 +13,7 @@ from jaxsqp._kernels import TESTED_RELEASES, in_kernels
 from jaxsqp._kernels.partition import stretches
 
 RNG = np.random.default_rng(0)
-MATRIX, LONG, PICKS = RNG.normal(size=(63, 63)), RNG.normal(size=10**5), np.array([3, 1, 1, 7])
+MATRIX, LONG, PICKS = RNG.normal(size=(63, 63)), RNG.normal(size=4096), np.array([3, 1, 1, 7])
 UNARY = """
     abs arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh cumprod cumsum exp exp2
     expm1 flip floor log log1p round sign sin sinh sqrt square tan tanh
@@ -66,7 +66,7 @@ def test_plain_array_code_is_one_kernel(name):
 @pytest.mark.parametrize("name", LIBRARY)
 def test_a_library_routine_in_a_loop_runs_between_kernels(name):
     def body(_, x):
-        found = LIBRARY[name](jnp.cos(2 * x))
+        found = LIBRARY[name](jnp.polyval(START[:8], x, unroll=8))
         return jnp.sin(x + found.ravel()[0])
 
     assert count_kernels(lambda x: lax.fori_loop(0, 3, body, x)) >= on_a_tested_release(2)
@@ -74,7 +74,7 @@ def test_a_library_routine_in_a_loop_runs_between_kernels(name):
 
 
 def test_a_few_operations_on_a_large_array_stay_outside():
-    assert count_kernels(lambda x: jnp.sin(LONG * x[0])) == 0
+    assert count_kernels(lambda x: jnp.sin(MATRIX[:, :, None] * x)) == 0
 
 
 def test_a_long_trace_is_cut_and_loses_its_dead_code():

@@ -110,6 +110,17 @@ def _needs_one_program(leaves: list[Any]) -> bool:
     return under_jit or keys or _inputs.is_traced(leaves)
 
 
+def _solve_on_devices(family: _Family, split: Split, size: int, progress: bool) -> Result:
+    staged, mesh = family.solver.staged, Mesh(np.array(_devices()), (AXIS,))
+    types = (_types(split.batched, 1), _types(split.shared, 0))
+    program = staged.program(
+        (family, mesh, *map(tuple, types)), functools.partial(family.compile, mesh, *types)
+    )
+    result = to_result(staged, solve_in_chunks(program, *split, size, progress))
+    shardable = mesh.size > 1 and size % mesh.size == 0 and size > 0 and jax.process_count() == 1
+    return jax.device_put(result, NamedSharding(mesh, PartitionSpec(AXIS)) if shardable else None)
+
+
 def solve_batch(
     f: Callable[..., Any],
     x0: Any,
@@ -172,11 +183,5 @@ def solve_batch(
     if _needs_one_program(split.leaves()):
         return staged.program(family, lambda: jax.jit(family.solve_mapped))(*split)
 
-    mesh = Mesh(np.array(_devices()), (AXIS,))
-    types = (_types(split.batched, 1), _types(split.shared, 0))
-    program = staged.program(
-        (family, mesh, *map(tuple, types)), functools.partial(family.compile, mesh, *types)
-    )
-    result = to_result(staged, solve_in_chunks(program, *split, size, progress))
-    shardable = mesh.size > 1 and size % mesh.size == 0 and size > 0 and jax.process_count() == 1
-    return jax.device_put(result, NamedSharding(mesh, PartitionSpec(AXIS)) if shardable else None)
+    with jax.set_mesh(None):  # the caller's mesh would clash with the batch's own
+        return _solve_on_devices(family, split, size, progress)
