@@ -2,10 +2,12 @@
 
 Tracing bakes those values in. Reusing a trace after one has changed would solve the old
 problem and call it a success, so a trace is reused only while its record still holds.
+Where the record cannot see everything, it says so, and the contents of a new trace decide.
 """
 
 import collections
 import functools
+import inspect
 import numbers
 import sys
 import types
@@ -15,11 +17,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
 Fingerprint = dict[tuple[Hashable, ...], Hashable]
 
 MAX_VALUES = 10_000  # bounds the cost when a function reaches into a large library
-_PLAIN = numbers.Number | np.generic | str | None
+INCOMPLETE = ("incomplete",)  # the key that marks a record with something out of its sight
+_PLAIN = numbers.Number | np.generic | str | bytes | range | slice | types.EllipsisType | None
+_CODE = types.FunctionType | types.MethodType | types.BuiltinFunctionType | types.ModuleType | type
+_TRANSPARENT = _CODE | Mapping | list | tuple | np.ufunc | np.dtype | staticmethod | classmethod
+# Their classes keep nothing that can change outside an instance's attributes.
+_TRANSPARENT_PACKAGES = {"abc", "enum", "functools", "jax", "jaxlib", "jaxsqp", "types", "typing"}
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy"} | (
     sys.stdlib_module_names - {"functools", "types"}
 )
@@ -55,8 +63,24 @@ def _is_installed(module: str) -> bool:
     return "-packages" in (getattr(sys.modules.get(module), "__file__", None) or "")
 
 
-def _is_flat(value: object) -> bool:
-    return isinstance(value, list | tuple) and all(type(item) in (int, float) for item in value)
+def _is_foreign(owner: type) -> bool:
+    return _from_library(owner.__module__) or _is_installed(owner.__module__)
+
+
+def _is_opaque(value: object) -> bool:
+    """Whether a value may hold state that `_parts` misses, as a deque or a data frame does."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.hasobject
+    if isinstance(value, (_PLAIN, _TRANSPARENT)) or inspect.isdatadescriptor(value):
+        return False
+    return any(
+        _is_foreign(owner) and owner.__module__.partition(".")[0] not in _TRANSPARENT_PACKAGES
+        for owner in type(value).__mro__[:-1]
+    )
+
+
+def _is_flat(value: Any) -> bool:
+    return type(value) in (list, tuple) and all(type(item) in (int, float) for item in value)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -74,6 +98,24 @@ def _cells(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
             continue
 
 
+def _members(owner: type) -> Iterator[tuple[Hashable, Any]]:
+    """A class's bases, attributes and methods, without those that Python adds itself."""
+    yield from enumerate(owner.__bases__)
+    for name, member in vars(owner).items():
+        is_written = inspect.isfunction(member) and member.__code__.co_filename != "<string>"
+        if is_written or name == "__call__" or not name.startswith(("__", "_abc_")):
+            yield name, member
+
+
+def _attributes(value: object) -> Iterator[tuple[Hashable, Any]]:
+    own = getattr(value, "__dict__", {})
+    yield from own.items()
+    yield "__dict__", " ".join(map(str, own))  # a new attribute can hide one of the class
+    yield "__class__", type(value)
+    for owner in type(value).__mro__:
+        yield from ((name, getattr(value, name, None)) for name in vars(owner).get("__slots__", ()))
+
+
 def _parts(value: Any, names: frozenset[str]) -> Iterator[tuple[Hashable, Any]]:
     """What can be reached from a value by code that mentions these names."""
     if isinstance(value, types.FunctionType):
@@ -84,31 +126,27 @@ def _parts(value: Any, names: frozenset[str]) -> Iterator[tuple[Hashable, Any]]:
         yield from _cells(value)
         yield from ((name, value.__globals__[name]) for name in names & value.__globals__.keys())
         yield from (("__defaults__", value.__defaults__), ("__kwdefaults__", value.__kwdefaults__))
-    elif isinstance(value, types.MethodType):
-        yield from (("function", value.__func__), ("self", value.__self__))
+        yield "__dict__", vars(value)
+    elif isinstance(value, types.MethodType | types.BuiltinMethodType):
+        yield from (("function", getattr(value, "__func__", None)), ("self", value.__self__))
     elif isinstance(value, functools.partial):
         yield from enumerate((value.func, value.args, value.keywords))
-    elif isinstance(value, Mapping):
-        yield from value.items()
-    elif isinstance(value, list | tuple):
-        yield from enumerate(value)
+    elif isinstance(value, Mapping | list | tuple):
+        yield from value.items() if isinstance(value, Mapping) else enumerate(value)
+        if not _is_foreign(type(value)):
+            yield ("subclass",), dict(_attributes(value))
     elif isinstance(value, types.ModuleType):
         if not _from_library(value.__name__):
             yield from ((name, vars(value)[name]) for name in names & vars(value).keys())
     elif isinstance(value, type):
-        if not (_from_library(value.__module__) or _is_installed(value.__module__)):
-            members = vars(value).items()
-            yield from (pair for pair in members if pair[0] == "__call__" or pair[0][:2] != "__")
+        if not _is_foreign(value):
+            yield from _members(value)
     elif isinstance(value, property):
         yield "get", value.fget
     elif _from_library(type(value).__module__):
         yield "__wrapped__", getattr(value, "__wrapped__", None)
     else:
-        yield from getattr(value, "__dict__", {}).items()
-        for owner in type(value).__mro__[:-1]:
-            yield owner, owner
-            for name in getattr(owner, "__slots__", ()):
-                yield name, getattr(value, name, None)
+        yield from _attributes(value)
 
 
 def _token(value: Any) -> Hashable:
@@ -119,11 +157,13 @@ def _token(value: Any) -> Hashable:
         return repr(value)
     if _is_flat(value):
         return tuple(value)
-    if isinstance(value, Mapping | list | tuple):
+    if isinstance(value, Mapping):
+        return tuple(value)
+    if isinstance(value, list | tuple):
         return len(value)
     if isinstance(value, types.FunctionType):
         return value.__code__
-    if isinstance(value, jax.Array) or _from_library(type(value).__module__):
+    if isinstance(value, jax.Array | type) or _from_library(type(value).__module__):
         return Identity(getattr(value, "__func__", value))
     return Identity(type(value))
 
@@ -137,6 +177,8 @@ def fingerprint(*roots: object) -> Fingerprint:
     while queue and len(found) < MAX_VALUES:
         path, value, names = queue.popleft()
         found[path] = _token(value)
+        if _is_opaque(value):
+            found[INCOMPLETE] = True
         if isinstance(value, _PLAIN | np.ndarray | jax.Array) or _is_flat(value):
             continue
         if isinstance(value, types.FunctionType):
@@ -144,6 +186,8 @@ def fingerprint(*roots: object) -> Fingerprint:
         if (id(value), names) not in seen:
             seen[id(value), names] = value
             queue.extend(((*path, key), part, names) for key, part in list(_parts(value, names)))
+    if queue:
+        found[INCOMPLETE] = True
     return found
 
 
@@ -155,3 +199,24 @@ def steady(before: Fingerprint, after: Fingerprint) -> Fingerprint:
 def still_holds(old: Fingerprint, new: Fingerprint) -> bool:
     """Whether no value has changed."""
     return all(new.get(path, token) == token for path, token in old.items())
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    yield from getattr(jaxpr, "consts", ())
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+    for inner in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
+        if hasattr(inner, "eqns"):
+            yield from _constants(inner)
+
+
+def contents(jaxpr: Any) -> Hashable:
+    """What two traces share only if they compute the same. The text leaves arrays out."""
+
+    def token(value: Any) -> Hashable:
+        try:
+            return _token(np.asarray(value))
+        except TypeError:  # a tracer or a random key
+            return Identity(value)
+
+    return str(jaxpr), *map(token, _constants(jaxpr))

@@ -14,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._fingerprint import Fingerprint, fingerprint, hashable, steady, still_holds
+from jaxsqp._fingerprint import (
+    INCOMPLETE,
+    Fingerprint,
+    contents,
+    fingerprint,
+    hashable,
+    steady,
+    still_holds,
+)
 from jaxsqp._inputs import check_size, is_numeric, is_traced, require_real
 from jaxsqp._layout import Layout, flatten
 
@@ -70,6 +78,7 @@ class Traced(NamedTuple):
     closed_over: tuple[tuple[Any, ...], ...]
     variable: tuple[bool, ...]  # which leaves of `args` are inputs, and not constants
     read: Fingerprint
+    contents: Hashable | None  # kept only where `read` is incomplete
 
     def parameters(self, leaves: Sequence[Any]) -> Parameters:
         return Parameters(tuple(_chosen(leaves, self.variable, True)), self.closed_over)
@@ -176,7 +185,9 @@ def _trace(functions: Sequence[Any], x: Layout, dtype: np.dtype, args: Any) -> T
     jaxprs = tuple(part.jaxpr for part in closed)
     staged = Staged(jaxprs, x, ineq, eq, dtype, jax.default_matmul_precision.value)
     closed_over = tuple(tuple(part.consts) for part in closed)
-    return Traced(staged, closed_over, variable, steady(before, fingerprint(*roots)))
+    after = fingerprint(*roots)
+    kept = (ineq, eq, variable, *map(contents, closed)) if INCOMPLETE in after else None
+    return Traced(staged, closed_over, variable, steady(before, after), kept)
 
 
 def _is_abstract(leaf: Any) -> bool:
@@ -197,7 +208,11 @@ def stage(functions: Sequence[Any], x: Layout, dtype: np.dtype, args: Any) -> Tr
     key = (*map(hashable, functions), x, dtype, tree, *map(_type_of, leaves), settings)
     with _lock:
         traced = _cache.get(key)
-    if traced is None or not still_holds(
+    if traced is not None and traced.contents is not None:
+        earlier, traced = traced, _trace(functions, x, dtype, args)
+        if traced.contents == earlier.contents:
+            traced = traced._replace(staged=earlier.staged)
+    elif traced is None or not still_holds(
         traced.read, fingerprint(*functions, *_chosen(leaves, traced.variable, False))
     ):
         traced = _trace(functions, x, dtype, args)

@@ -1,17 +1,21 @@
 """What is traced and compiled, and when."""
 
+import argparse
+import collections
 import functools
 import re
 import types
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 from support import HS71_RHS, QUICK, hs71_sides, solve_hs71
 
 import jaxsqp
-from jaxsqp._fingerprint import fingerprint, still_holds
+from jaxsqp._fingerprint import INCOMPLETE, MAX_VALUES, contents, fingerprint, still_holds
 from jaxsqp._qp import osqp
 
 
@@ -77,12 +81,85 @@ def test_the_fingerprint_sees_every_route_to_a_value(monkeypatch):
         lambda: setattr(space, "value", 2),
         lambda: monkeypatch.setattr(Model, "shared", 2.0),
         lambda: monkeypatch.setitem(globals(), "SETTING", 2.0),
+        lambda: setattr(model, "shared", 3.0),
+        lambda: table.update(b=table.pop("a")),
     ]
     for change in changes:
         before = fingerprint(function)
+        assert INCOMPLETE not in before
         assert still_holds(before, fingerprint(function))
         change()
         assert not still_holds(before, fingerprint(function))
+
+
+class Pair(NamedTuple):
+    first: float
+
+    def __getitem__(self, _):
+        return SETTING
+
+
+def test_the_fingerprint_sees_function_attributes_and_special_methods(monkeypatch):
+    pair = Pair(1.0)
+
+    def f(x):
+        return f.weight * pair[0] * x
+
+    f.weight = 1.0
+    first = fingerprint(f)
+    f.weight = 2.0
+    second = fingerprint(f)
+    monkeypatch.setitem(globals(), "SETTING", 2.0)
+    assert not still_holds(first, second)
+    assert not still_holds(second, fingerprint(f))
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        argparse.Namespace(target=1.0),
+        collections.deque([1.0]),
+        {1.0},
+        sparse.csr_array([[1.0]]),
+        np.array([[1.0], None], object),
+        np.random.default_rng(0).normal,
+        [[1.0, "row"] for _ in range(MAX_VALUES)],
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_the_fingerprint_admits_what_it_cannot_see(value):
+    assert INCOMPLETE in fingerprint(lambda x: value)
+
+
+def test_hidden_state_compiles_again_only_when_it_changes(compilations):
+    window = collections.deque([1.0, 3.0], maxlen=2)
+
+    def f(x):
+        return jnp.sum((x - np.array(window)) ** 2)
+
+    assert jaxsqp.solve(f, 0.0, options=QUICK).x.item() == pytest.approx(2)
+    compilations.clear()
+    assert jaxsqp.solve(f, 1.0, options=QUICK).x.item() == pytest.approx(2)
+    assert not compilations
+    window.append(7.0)
+    assert jaxsqp.solve(f, 0.0, options=QUICK).x.item() == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda a: lambda x: x * a,
+        lambda a: lambda x: a,
+        lambda a: lambda x: x * np.full(2000, a),
+        lambda a: jax.jit(lambda x: x * np.full(2000, a)),
+        lambda a: lambda x: jax.lax.cond(x > 0, lambda: x * a, lambda: x),
+        lambda a: lambda x: jax.nn.relu(x) if a == 1 else jax.nn.softplus(x),
+    ],
+)
+def test_traces_have_equal_contents_only_if_they_compute_the_same(build):
+    first, same, other = (contents(jax.make_jaxpr(build(a))(1.0)) for a in (1.0, 1.0, 1 + 1e-15))
+    assert first == same
+    assert first != other
 
 
 def test_arguments_that_cannot_be_traced_become_constants():
