@@ -123,6 +123,34 @@ def test_constraint_gradient_zero_at_the_start(options):
     np.testing.assert_allclose(np.abs(result.x), [1, 0], atol=1e-6)
 
 
+@pytest.mark.parametrize("hessian", ["bfgs", "exact"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_very_distant_constraint_is_not_infeasible(degree, hessian):
+    def floor(x, size):
+        return size**degree - (x.mean() if degree == 1 else x.prod())
+
+    def norm(x, _):
+        return x @ x
+
+    problem = {"ineq": floor, "bounds": (0, None), "options": jaxsqp.Options(hessian=hessian)}
+    for size in (1e9, 1e12, 1e16):
+        root = size ** (1 / degree)
+        result = jaxsqp.solve(norm, [1.0, 1.0], args=(root,), **problem)
+        assert result.success, size
+        np.testing.assert_allclose(result.x, root, rtol=1e-6)
+
+
+def test_a_poor_start_does_not_excuse_a_small_slope_in_a_large_variable():
+    sample = np.random.default_rng(0).normal(1e6, 2e5, 200)
+
+    def surprise(x):
+        return jnp.sum((sample - x[0]) ** 2 / x[1] + jnp.log(x[1])) / 2
+
+    result = jaxsqp.solve(surprise, [0.0, 1.0], bounds=([-INF, 1e-6], INF), options=EXACT)
+    assert result.success
+    np.testing.assert_allclose(result.x, [sample.mean(), sample.var()], rtol=1e-6)
+
+
 def test_exact_hessians_leave_a_constrained_maximum():
     line = {"eq": lambda x: x.sum() - 2, "bounds": (0, 9)}
     result = jaxsqp.solve(jnp.prod, [0.0, 0.0], options=EXACT, **line)

@@ -109,7 +109,9 @@ def _update(problem: Problem, state: State, move: Move, options: Options, warm: 
         state = scaling.reweigh_rows(problem, state)
     memory = when(
         state.progress.restart,
-        lambda memory: scaling.restart_model(state._replace(memory=memory), options).memory,
+        lambda memory: (
+            scaling.restart_model(problem, state._replace(memory=memory), options).memory
+        ),
         state.memory,
     )
     return state._replace(theta=problem.theta(state.point.c, memory.weights), memory=memory)

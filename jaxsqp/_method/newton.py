@@ -88,6 +88,7 @@ class _Aim(NamedTuple):
     vectors: Array
     null: Array  # which of them keep the active constraints
     slope: Array
+    unit: Array
     fitted: Array
     multipliers: Array
 
@@ -130,16 +131,18 @@ def _fitted_multipliers(problem: Problem, state: State, basis: Basis) -> Array:
 def _aim(problem: Problem, state: State) -> _Aim:
     memory, scale = state.memory, state.point.extent
     basis, slope = _held(problem, state)
+    unit = objective_unit(problem, state)
     # The QP's multipliers belong to the last point, and feel the changed pivots. Fitted ones
     # keep convergence quadratic, but can be wild far from a solution.
     fitted = _fitted_multipliers(problem, state, basis)
     carried = memory.multipliers / memory.weights
     close = largest(fitted - carried) <= largest(carried) / 2
-    fresh = (largest(carried) == 0) & (largest(fitted) <= TAME * objective_unit(state))
+    fresh = (largest(carried) == 0) & (largest(fitted) <= TAME * unit)
     return _Aim(
         vectors=basis.vectors / jnp.sqrt(jnp.sum(basis.vectors**2, axis=1))[:, None] * scale,
         null=~basis.taken,
         slope=slope,
+        unit=unit,
         fitted=memory.weights * fitted,
         multipliers=jnp.where(close | fresh, memory.weights * fitted, memory.multipliers),
     )
@@ -155,7 +158,7 @@ def _project(problem: Problem, state: State, aim: _Aim) -> tuple[Array, Array]:
 
 def _convexify(state: State, aim: _Aim, hessian: Array, projected: Array) -> tuple[Hessian, Bend]:
     """Shift the null-space block until it is positive definite, noting how it bent."""
-    scale, unit, memory = state.point.extent, objective_unit(state), state.memory
+    scale, unit, memory = state.point.extent, aim.unit, state.memory
     root_eps, null, vectors = epsilon(scale) ** 0.5, aim.null, aim.vectors
     # Curvature this slight cannot stop a step inside the trust region.
     floor = jnp.maximum(root_eps * aim.slope, epsilon(scale) * NULL_FLOOR * unit) / memory.radius

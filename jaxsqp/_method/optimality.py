@@ -14,6 +14,7 @@ ROUNDINGS = 4
 STALLED_ROUNDINGS = 16
 PAST = 1e-3  # the share of a gradient met earlier that still sets the scale
 SHARED = 1e-3  # the share of the other variables' scale that each one may use
+SHORT_STEP = 1e-3  # relative to `Point.extent`, and well below a jump
 HUGE = {"float64": 1e20, "float32": 1e12}
 
 
@@ -92,7 +93,9 @@ def _gradient_tolerances(
     rounding = jnp.minimum(epsilon(terms) * rounding, _most_rounding(point))
     if not options.scaling:
         return tol * ceiling + rounding
-    own = jnp.maximum(curvature, PAST * state.sizes.terms / typical)
+    # A poor start must not excuse a gradient that a large variable turns into a large gain.
+    past = jnp.minimum(PAST * state.sizes.terms / typical, 1 / point.extent)
+    own = jnp.maximum(curvature, past)
     shared = largest(jnp.maximum(state.sizes.terms, curvature * typical)) / typical
     present = largest(jnp.maximum(jnp.abs(point.gradient), curvature) * typical) / typical
     own = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(jnp.maximum(own, SHARED * present), 1))
@@ -136,7 +139,11 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     theta, tol = state.theta, tolerance(options, "tol", point.x.dtype)
     slope = largest(residuals.gradient * point.extent) / memory.penalty.slope(theta)
     slope = jnp.maximum(slope, theta - state.step.zeta)
-    level = (slope <= tol * theta) | (stalled & (slope <= tol**0.5 * jnp.maximum(theta, 1)))
+    # A row that is very far away looks level too, but then the QP still takes a long step.
+    short = largest(state.step.p / point.extent) < SHORT_STEP
+    level = ((slope <= tol * theta) & short) | (
+        stalled & (slope <= tol**0.5 * jnp.maximum(theta, 1))
+    )
     return Verdict(
         feasible=feasible,
         optimal=optimal,

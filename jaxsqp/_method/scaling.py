@@ -12,6 +12,7 @@ DRIFT = 10.0  # a row is weighted again when its size has changed by this factor
 FIRST_PENALTY = 10.0  # in units of f's slope: enough that the first steps meet the rows
 FIRST_RADIUS = 2.0
 CURVATURE_MEMORY = 0.1
+FLAT = 1e-2  # a row's slope over its violation, below which restoration needs a weaker H
 
 
 def row_sizes(point: Point) -> Array:
@@ -22,10 +23,21 @@ def row_sizes(point: Point) -> Array:
     return jnp.maximum(largest(point.jacobian * point.extent, axis=1), jnp.abs(point.c))
 
 
-def objective_unit(state: State) -> Array:
+def _restoration_unit(problem: Problem, point: Point) -> Array:
+    """1, or less if a violated row is so far away that a step of x's own size barely moves it."""
+    slopes, gaps = largest(point.jacobian * point.extent, axis=1), problem.violations(point.c)
+    shares = jnp.where((slopes > 0) & (gaps > 0), slopes / (FLAT * gaps), 1)
+    return jnp.maximum(jnp.min(shares, initial=1), epsilon(gaps))
+
+
+def objective_unit(problem: Problem, state: State) -> Array:
     """A typical change in what is being minimised."""
     slope = largest(state.point.gradient * state.point.extent)
-    return jnp.where((slope > tiny(slope)) & (state.progress.phase == Phase.OPTIMISE), slope, 1)
+    return jnp.where(
+        state.progress.phase == Phase.OPTIMISE,
+        jnp.where(slope > tiny(slope), slope, 1),
+        _restoration_unit(problem, state.point),
+    )
 
 
 def reweigh_rows(problem: Problem, state: State) -> State:
@@ -41,7 +53,7 @@ def reweigh_rows(problem: Problem, state: State) -> State:
     return state.remember(weights=jnp.where(restart & (phase == Phase.SETTLE), uniform, weights))
 
 
-def restart_model(state: State, options: Options) -> State:
+def restart_model(problem: Problem, state: State, options: Options) -> State:
     """Step 1's H, μ and ν, in the problem's own scale."""
     point = state.point
     restoring = state.progress.phase != Phase.OPTIMISE
@@ -50,10 +62,10 @@ def restart_model(state: State, options: Options) -> State:
     if options.scaling:
         # If steps in proportion to max(1, |x|) have failed, believe small variables.
         extent = jnp.where(state.progress.failures > 0, state.typical, point.extent)
-        unit = objective_unit(state)
+        unit = objective_unit(problem, state)
     # Restoration starts with a weak H, so that its steps meet the linearised rows.
-    stiffness = jnp.where(restoring, 0.1, unit)
-    unit = unit * (FIRST_PENALTY if options.scaling else 1)
+    stiffness = jnp.where(restoring, 0.1 * unit, unit)
+    unit = jnp.where(restoring, 1, unit) * (FIRST_PENALTY if options.scaling else 1)
     return state.remember(
         hessian=diagonal_hessian(stiffness / extent**2),
         penalty=Penalty(options.mu * unit, options.nu * unit),
