@@ -5,11 +5,12 @@ import types as _types
 
 from jaxsqp._batch import solve_batch
 from jaxsqp._options import Options
+from jaxsqp._problem.tracing import Outputs
 from jaxsqp._result import History, Multipliers, Result
 from jaxsqp._solve import solve
 from jaxsqp._status import Status
 
-__all__ = ["History", "Multipliers", "Options", "Result", "Status", "solve", "solve_batch"]
+__all__ = ["History", "Multipliers", "Options", "Outputs", "Result", "Status", "solve", "solve_batch"]
 
 
 def __getattr__(name: str) -> _types.ModuleType:

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -49,7 +50,7 @@ def all_finite(*arrays: Array) -> Array:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def first_true(*cases: tuple[Array, Array | int], otherwise: Array) -> Array:
@@ -59,6 +60,18 @@ def first_true(*cases: tuple[Array, Array | int], otherwise: Array) -> Array:
     return otherwise
 
 
-def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+def when(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds, and otherwise `value` at no cost."""
-    return lax.cond(condition, change, lambda unchanged: unchanged, value)
+    return value if condition is False else lax.cond(condition, change, lambda unchanged: unchanged, value)
+
+
+def if_any(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`when`, for a rare and costly change: a vectorised batch skips it if no lane wants it."""
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), (condition, value))[1]
+
+
+def repeat(count: int, change: Callable[[Array, T], T], value: T) -> T:
+    """A loop of fixed length, which needs no decision from an accelerator's host."""
+    lean = jax.disable_jit(bool(jax.config.jax_disable_jit))
+    with jax.disable_jit(False):  # or JAX would unroll it
+        return lax.fori_loop(np.int32(0), np.int32(count), lean(change), value)

@@ -13,7 +13,11 @@ _DEFAULT_TOLERANCES = {
     "float64": {"tol": 1e-8, "feasibility_tol": 1e-8},
     "float32": {"tol": 1e-4, "feasibility_tol": 1e-5},
 }
-_CHOICES = {"hessian": ("bfgs", "exact"), "qp": ("osqp", "active-set")}
+_CHOICES = {
+    "hessian": ("auto", "bfgs", "lbfgs", "exact"),
+    "structure": ("auto", "dense", "sparse"),
+    "qp": ("osqp", "active-set"),
+}
 _SWITCHES = ("scaling", "safeguards", "verbose", "history", "tune_for_cpu")
 _OPEN_RANGES = {
     "tol": (0, math.inf),
@@ -32,7 +36,10 @@ _OPEN_RANGES = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """Settings for a solve. They are static: a new value means a new compilation.
+    """Settings for a solve.
+
+    A new `tol`, `feasibility_tol` or `max_iter` compiles nothing, unless it changes the length of
+    a history. A new value of any other field compiles again.
 
     Attributes:
         tol: Tolerance on stationarity and complementarity. `None` is 1e-8 in float64 and
@@ -40,11 +47,14 @@ class Options:
         feasibility_tol: Tolerance on each constraint. `None` is 1e-8 in float64 and 1e-5
             in float32.
         max_iter: The most iterations to take.
-        hessian: `"bfgs"` for Powell's damped BFGS, or `"exact"` for the Lagrangian's Hessian
-            from JAX, made convex.
-        qp: `"osqp"` asks BoxOSQP for a working set whenever the last one fails, and finishes
-            with active-set steps. `"active-set"` takes those steps alone.
-        verbose: Print a line for each iteration as the solve runs.
+        hessian: The model of the Lagrangian's Hessian. `"bfgs"` is dense, `"lbfgs"` has limited
+            memory, and `"exact"` comes from JAX. `"auto"` is BFGS for a small problem, exact for
+            a large sparse one, and otherwise limited-memory.
+        structure: `"sparse"` detects the sparsity patterns, and `"dense"` does not. `"auto"`
+            detects them for a large problem that looks sparse.
+        qp: `"osqp"` starts the QP with BoxOSQP wherever that saves work. `"active-set"` never
+            does, and never imports jaxopt.
+        verbose: Print what was chosen, and a line for each iteration as the solve runs.
         history: Record each iteration in `Result.history`.
         tune_for_cpu: On a CPU, compile small problems into a few large kernels and solve a
             batch one problem after another. `False` runs the program that a GPU gets.
@@ -66,7 +76,8 @@ class Options:
     tol: float | None = None
     feasibility_tol: float | None = None
     max_iter: int = 1000
-    hessian: Literal["bfgs", "exact"] = "bfgs"
+    hessian: Literal["auto", "bfgs", "lbfgs", "exact"] = "auto"
+    structure: Literal["auto", "dense", "sparse"] = "auto"
     qp: Literal["osqp", "active-set"] = "osqp"
     verbose: bool = False
     history: bool = False
@@ -120,6 +131,9 @@ class Options:
         object.__setattr__(self, name, plain(value))
 
 
+DEFAULT_OPTIONS = Options()
+
+
 def tolerance(options: Options, name: str, dtype: Any) -> float:
     """The value of `tol` or `feasibility_tol` for a solve in this dtype."""
     dtype = np.dtype(dtype)
@@ -132,3 +146,11 @@ def tolerance(options: Options, name: str, dtype: Any) -> float:
             f"Choose at least {least:.1e}{cure}."
         )
     return float(value)
+
+
+def static_part(options: Options) -> Options:
+    """The options without the fields that are passed to a compiled solver as data."""
+    max_iter = options.max_iter if options.history else Options.max_iter
+    if (options.tol, options.feasibility_tol, options.max_iter) == (None, None, max_iter):
+        return options
+    return dataclasses.replace(options, tol=None, feasibility_tol=None, max_iter=max_iter)

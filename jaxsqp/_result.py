@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp._inputs import is_traced
-from jaxsqp._layout import Layout
-from jaxsqp._status import ADVICE, Status
+from jaxsqp._problem.inputs import is_traced
+from jaxsqp._problem.layout import Layout
+from jaxsqp._status import ADVICE, WRONG_PATTERN, Fault, Status
 
 
 class Multipliers(NamedTuple):
@@ -60,7 +60,8 @@ class Result:
     """The outcome of a solve. It is a pytree, so a batch gives each field a leading axis.
 
     Attributes:
-        x: The last iterate, shaped like `x0`.
+        x: The solution, or after a failure the point that the status describes. It is shaped
+            like `x0`.
         fun: The objective at `x`.
         success: Whether the KKT conditions hold at `x`, to the tolerances.
         status: An integer to compare with the members of `Status`.
@@ -71,6 +72,7 @@ class Result:
         nfev: The number of points at which the functions were evaluated.
         njev: The number of points at which they were differentiated.
         history: A `History` if `Options.history` is set, and otherwise `None`.
+        aux: With `has_aux=True`, what `f` returned beside its value at `x`. Otherwise `None`.
     """
 
     x: Any
@@ -84,9 +86,10 @@ class Result:
     nfev: Array
     njev: Array
     history: History | None
-    _memory: Array  # for a warm start, packed into one vector
-    _worst_row: Array
-    _gradient: Array
+    aux: Any
+    _legacy: Array  # for a warm start, packed into one vector
+    _culprit: Array  # the worst row of an infeasible point, and otherwise a `Fault`
+    _model: str = dataclasses.field(metadata={"static": True})  # of H, that the legacy is for
     _layouts: tuple[Layout, Layout, Layout] = dataclasses.field(metadata={"static": True})
 
     @property
@@ -111,11 +114,19 @@ class Result:
 
     def _advice(self, index: tuple[int, ...]) -> str:
         status = Status(np.asarray(self.status)[index])
-        if status != Status.INFEASIBLE:
-            return ADVICE[status]
-        row, (_, ineq, eq) = int(np.asarray(self._worst_row)[index]), self._layouts
-        name = f"ineq{ineq.name(row)}" if row < ineq.size else f"eq{eq.name(row - ineq.size)}"
-        return ADVICE[status].format(constraint=name, violation=np.asarray(self.violation)[index])
+        culprit, (_, ineq, eq) = int(np.asarray(self._culprit)[index]), self._layouts
+
+        def row(at: int) -> str:
+            return f"ineq{ineq.name(at)}" if at < ineq.size else f"eq{eq.name(at - ineq.size)}"
+
+        if status == Status.INFEASIBLE:
+            violation = np.asarray(self.violation)[index]
+            return ADVICE[status].format(constraint=row(culprit), violation=violation)
+        if status == Status.NONFINITE:
+            order, at = divmod(culprit, 1 + ineq.size + eq.size)
+            part = f"The {'derivative' if order else 'value'} of {row(at - 1) if at else 'f'}"
+            return ADVICE[status].format(culprit="x0" if culprit == Fault.START else part)
+        return WRONG_PATTERN if culprit == Fault.PATTERN else ADVICE[status]
 
     def __repr__(self) -> str:
         names = ("x", "fun", "violation", "stationarity", "nit", "nfev", "njev")

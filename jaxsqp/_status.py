@@ -26,6 +26,21 @@ class Status(enum.IntEnum):
 
 RUNNING = -1
 
+
+class Fault:
+    """What is wrong at a point. From 0 up: the value of f or a row, and then their derivatives."""
+
+    NONE = -1
+    START = -2  # x0 is not finite
+    PATTERN = -3  # the Jacobian has entries that sparsity detection missed
+
+
+WRONG_PATTERN = (
+    "The sparsity pattern that was detected is wrong: the functions have derivatives outside it. "
+    "A custom derivative rule or a constant mask in jnp.where can mislead detection. Rewrite "
+    'that part, or pass Options(structure="dense").'
+)
+
 ADVICE = {
     Status.SUCCESS: "The KKT conditions hold to the tolerances.",
     Status.MAX_ITER: (
@@ -47,8 +62,8 @@ ADVICE = {
         'Options(hessian="exact").'
     ),
     Status.NONFINITE: (
-        "A function or its derivative is NaN or infinite at x, or at every step from it. Check "
-        "x0 and args, and add bounds that keep log, sqrt and division inside their domains."
+        "{culprit} is NaN or infinite at x, or at every step from it. Check x0 and args, "
+        "and add bounds that keep log, sqrt and division inside their domains."
     ),
     Status.INVALID_BOUNDS: (
         "The bounds hold a NaN, or a lower bound is above its upper bound. Check what computes "

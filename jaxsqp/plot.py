@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsqp import _inputs
-from jaxsqp._layout import Layout, flatten
+from jaxsqp._problem.inputs import flat_bounds
+from jaxsqp._problem.layout import Layout, flatten
+from jaxsqp._problem.tracing import Outputs
 from jaxsqp._result import History, Result
 
 try:
@@ -88,7 +89,7 @@ def path(
     if layout.size != 2:
         raise ValueError(f"plot.path draws two variables, and this problem has {layout.size}.")
     points = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(history.x)])
-    lower, upper = _inputs.flat_bounds(bounds, layout, points.dtype)
+    lower, upper = flat_bounds(bounds, layout, points.dtype)
     extent = np.ptp(points, axis=0)
     margin = _MARGIN * np.where(extent > 0, extent, np.maximum(np.abs(points[0]), 1))
     ticks = np.linspace(points.min(axis=0) - margin, points.max(axis=0) + margin, _GRID)
@@ -96,17 +97,20 @@ def path(
     grid = np.stack(mesh, axis=-1).reshape(-1, 2)
     inside = np.clip(grid, lower, upper)
 
-    def fields(function: Callable[..., Any] | None) -> np.ndarray:
-        """Each entry of the function's result, over the grid."""
+    def at(vector: Any) -> list[Any]:
+        x = layout.unflatten(vector)
+        found = f(x, *args)
+        found = found[0] if type(found) is tuple else found  # without any aux
+        found = found if isinstance(found, Outputs) else Outputs(found)
+        parts = zip(found, (None, ineq, eq), strict=True)
+        return [flatten(own if g is None else g(x, *args), points.dtype) for own, g in parts]
 
-        def at(x: Any) -> Any:
-            return flatten(function and function(layout.unflatten(x), *args), points.dtype)
-
-        return np.asarray(jax.vmap(at)(inside)).T.reshape(-1, _GRID, _GRID)
-
+    values, rows, equalities = (
+        np.asarray(part).T.reshape(-1, _GRID, _GRID) for part in jax.vmap(at)(inside)
+    )
     figure, axes = plt.subplots(figsize=(6.5, 5), layout="constrained")
     outside = np.any(grid != inside, axis=1).reshape(_GRID, _GRID)
-    heights = np.ma.masked_where(outside, np.ma.masked_invalid(fields(f)[0]))
+    heights = np.ma.masked_where(outside, np.ma.masked_invalid(values[0]))
     levels = (
         np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, 16) ** 1.5))
         if heights.count()
@@ -115,10 +119,9 @@ def path(
     if len(levels) > 1:
         lines = axes.contour(*mesh, heights, levels, linewidths=0.8)
         figure.colorbar(lines, label="f", format="%.3g")
-    rows = fields(ineq)
     infeasible = outside | np.any(~(rows <= 0), axis=0)
     axes.contourf(*mesh, infeasible, [0.5, 1.5], colors="grey", alpha=0.35)
-    for values, style in [(row, "solid") for row in rows] + [(row, "dashed") for row in fields(eq)]:
+    for values, style in [(row, "solid") for row in rows] + [(row, "dashed") for row in equalities]:
         if np.any(values < 0) and np.any(values > 0):
             masked = np.ma.masked_where(outside, values)
             axes.contour(*mesh, masked, [0], colors="black", linestyles=style, linewidths=1.2)

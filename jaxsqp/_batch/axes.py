@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp._inputs import is_numeric
+from jaxsqp._problem.layout import is_numeric, rebuild
 
 DEFAULT_BATCHED = {"x0": True, "args": True, "bounds": False}
 
@@ -78,10 +77,13 @@ def batch_size(values: dict[str, Any], marks: dict[str, Any]) -> int:
     return next(iter(sizes.values()))
 
 
+def type_of(leaf: Any, skip_axes: int = 0) -> jax.ShapeDtypeStruct:
+    """A leaf's type, without its leading axes."""
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape[skip_axes:], kind.dtype, weak_type=kind.weak_type)
+
+
 def one_problem(value: Any, marks: Any) -> Any:
     """The value with each batched leaf replaced by the type of one of its entries."""
-
-    def entry(leaf: Any, mark: bool) -> Any:
-        return jax.ShapeDtypeStruct(leaf.shape[1:], jnp.result_type(leaf)) if mark else leaf
-
-    return jax.tree.map(entry, value, marks)
+    pairs = zip(jax.tree.leaves(value), jax.tree.leaves(marks), strict=True)
+    return rebuild(value, (type_of(leaf, skip_axes=1) if mark else leaf for leaf, mark in pairs))

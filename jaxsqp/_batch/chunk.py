@@ -1,6 +1,6 @@
 """Solve the first `count` problems of a chunk on one device.
 
-A chunk has a fixed capacity and a variable count, so a new batch size compiles nothing.
+A chunk has a fixed capacity and a variable count, so a new batch size need not compile.
 """
 
 from collections.abc import Callable
@@ -11,62 +11,75 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import select
-from jaxsqp._kernels import in_kernels
-from jaxsqp._run import BATCH_KERNEL, Answer, Carry, Solver, Task
+from jaxsqp._method.state import State
+from jaxsqp._run.solver import BATCH_KERNEL, Answer, Solver, Task
+from jaxsqp._status import Status
 
 TaskAt = Callable[[Array], Task]
+Solved = tuple[Answer, list[Array]]  # and the arrays of `aux`
 
 
-def _room(answer: Any, capacity: int) -> Answer:
-    return jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), answer)
+def _room(shapes: Any, capacity: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
 
 
-def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Answer:
+def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Solved:
     """One problem after another, each taking only the branches and passes it needs."""
-    run = jax.jit(solver.run)
 
-    def solve_next(index: Array, answers: Answer) -> Answer:
+    @jax.jit
+    def run(task: Task) -> Solved:
+        answer = solver.run(task)
+        return answer, solver.problem(task.data).aux(answer.outcome.x)
+
+    def solve_next(index: Array, answers: Solved) -> Solved:
         def store(stack: Array, leaf: Array) -> Array:
             return lax.dynamic_update_index_in_dim(stack, leaf, index, 0)
 
         return jax.tree.map(store, answers, run(task_at(index)))
 
-    def solve_all() -> Answer:
+    def solve_all() -> Solved:
         zero = jnp.zeros_like(count)
-        return lax.fori_loop(
-            zero, count, solve_next, _room(run.eval_shape(task_at(zero)), capacity)
-        )
+        room = _room(run.eval_shape(task_at(zero)), capacity)
+        return lax.fori_loop(zero, count, solve_next, room)
 
-    return in_kernels(solve_all, size=BATCH_KERNEL)
+    return solver.tuned(solve_all, BATCH_KERNEL)()
 
 
 class _Lanes(NamedTuple):
-    carries: Carry
+    states: State
     owners: Array  # the problem in each lane
     answers: Answer
 
 
-def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, width: int) -> Answer:
+def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, width: int) -> Solved:
     """Many problems in step. A lane that finishes takes the next problem at once."""
 
-    def start(owner: Array) -> Carry:
-        return solver.start(task_at(jnp.minimum(owner, count - 1)))
+    def task_of(owner: Array) -> Task:
+        return task_at(jnp.clip(count - 1, 0, owner))
 
-    def advance(owner: Array, carry: Carry) -> tuple[Carry, Answer, Array]:
-        task, busy = task_at(jnp.minimum(owner, count - 1)), owner < count
-        carry = solver.stop(carry, ~busy)
-        carry = select(solver.unfinished(carry), solver.advance(task, carry), carry)
-        return carry, solver.finish(task, carry), busy & ~solver.unfinished(carry)
+    def start(owner: Array) -> State:
+        state = solver.start(task_of(owner))
+        return state._replace(status=jnp.where(owner < count, state.status, int(Status.STOPPED)))
+
+    def advance(owner: Array, state: State) -> tuple[State, Answer, Array]:
+        task = task_of(owner)
+        state = select(solver.unfinished(state), solver.advance(task, state), state)
+        return state, solver.finish(task, state), (owner < count) & ~solver.unfinished(state)
 
     def step(lanes: _Lanes) -> _Lanes:
-        carries, found, done = jax.vmap(advance)(lanes.owners, lanes.carries)
+        states, found, done = jax.vmap(advance)(lanes.owners, lanes.states)
         places = jnp.where(done, lanes.owners, capacity)
         answers = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), lanes.answers, found)
         following = jnp.max(lanes.owners) + jnp.cumsum(done, dtype=count.dtype)
         owners = jnp.where(done, following, lanes.owners)
-        return _Lanes(jax.vmap(select)(done, jax.vmap(start)(owners), carries), owners, answers)
+        return _Lanes(jax.vmap(select)(done, jax.vmap(start)(owners), states), owners, answers)
+
+    def aux(owner: Array) -> list[Array]:
+        x = answers.outcome.x[jnp.clip(count - 1, 0, owner)]
+        return solver.problem(task_of(owner).data).aux(x)
 
     owners = jnp.arange(width, dtype=count.dtype)
     answer = jax.eval_shape(lambda: solver.finish(task_at(owners[0]), start(owners[0])))
     first = _Lanes(jax.vmap(start)(owners), owners, _room(answer, capacity))
-    return lax.while_loop(lambda lanes: jnp.any(lanes.owners < count), step, first).answers
+    answers = lax.while_loop(lambda lanes: jnp.any(lanes.owners < count), step, first).answers
+    return answers, lax.map(aux, jnp.arange(capacity, dtype=count.dtype), batch_size=width)

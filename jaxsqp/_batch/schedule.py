@@ -8,27 +8,20 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsqp._run import Answer
+from jaxsqp._batch.chunk import Solved
+from jaxsqp._batch.program import AXIS, Program
 
-AXIS = "problems"
 CHUNK_SECONDS = 0.05  # long beside the cost of a call, short beside a person's patience
 CHUNK_GROWTH = 8
 ALIGNMENT = 64  # bytes; JAX on a CPU adopts an array so aligned, and copies any other
-
-
-class Program(NamedTuple):
-    """A compiled function of (chunk, counts, shared), and the devices it spreads over."""
-
-    compiled: Any
-    mesh: Mesh
-    capacity: int  # problems to a device
 
 
 def _cores() -> int:
@@ -90,10 +83,15 @@ class _Queue:
             self.taken = self.size
 
 
-def _solve_part(program: Program, batched: Any, shared: Any, part: slice, answers: Answer) -> None:
+def _ends(part: slice, devices: int) -> np.ndarray:
+    """Where each device's share of a run of problems begins, and where the last ends."""
+    return part.start + np.arange(devices + 1) * (part.stop - part.start) // devices
+
+
+def _solve_part(program: Program, batched: Any, shared: Any, part: slice, answers: Solved) -> None:
     """Deal a run of problems evenly to the devices, and store their answers."""
     devices, capacity = program.mesh.size, program.capacity
-    ends = part.start + np.arange(devices + 1) * (part.stop - part.start) // devices
+    ends = _ends(part, devices)
     spans = list(enumerate(itertools.pairwise(ends)))
 
     def dealt(leaf: np.ndarray) -> np.ndarray:
@@ -113,9 +111,9 @@ def _solve_part(program: Program, batched: Any, shared: Any, part: slice, answer
     jax.tree.map(store, answers, program.compiled(*inputs, shared))
 
 
-def solve_in_chunks(
+def solve_from_host(
     program: Program, batched: Any, shared: Any, size: int, progress: bool
-) -> Answer:
+) -> Solved:
     """Every problem's answer, in NumPy arrays. Only they grow with the batch."""
     mesh, x64 = program.mesh, jax.enable_x64.value
     batched, shared = jax.tree.map(_on_host, batched), _place(shared, mesh, PartitionSpec())
@@ -150,3 +148,23 @@ def solve_in_chunks(
         finally:
             queue.close()
     return answers
+
+
+def solve_on_devices(program: Program, batched: Any, shared: Any, size: int, progress: bool) -> Solved:
+    """Every problem's answer. Neither the inputs nor the answers pass through the host."""
+    mesh, slots = program.mesh, np.arange(program.capacity)
+    spread, whole = (NamedSharding(mesh, spec) for spec in (PartitionSpec(AXIS), PartitionSpec()))
+    shared, most, parts = jax.device_put(shared, whole), mesh.size * program.capacity, []
+    with _progress_bar(size, progress) as report:
+        for start in range(0, size, most):
+            ends = _ends(slice(start, min(start + most, size)), mesh.size)
+            counts, dealt = np.diff(ends), np.minimum(ends[:-1, None] + slots, size - 1)
+            inputs = ([leaf if leaf is None else leaf[dealt] for leaf in batched], counts.astype(np.int32))
+            found = program.compiled(*jax.device_put(inputs, spread), shared)
+            parts.append(jax.block_until_ready(_picked(found, np.nonzero(slots < counts[:, None]))))
+            report(int(counts.sum()))
+    return parts[0] if len(parts) == 1 else _joined(parts)
+
+
+_picked = jax.jit(lambda answers, used: jax.tree.map(lambda leaf: leaf[used], answers))
+_joined = jax.jit(lambda parts: jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts))

@@ -1,1 +1,1 @@
-"""Algorithm A on a flat problem. Start reading at `loop.py`."""
+"""Algorithm A. Start at `algorithm.py`."""

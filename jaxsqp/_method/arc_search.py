@@ -3,126 +3,137 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsqp._arrays import all_finite, epsilon, largest, length, when
-from jaxsqp._basis import active_basis
-from jaxsqp._method.state import Kind, Point, Problem, State
-from jaxsqp._options import Options
-from jaxsqp._qp import members
-from jaxsqp._status import RUNNING
+from jaxsqp._arrays import all_finite, epsilon, largest, length, position, when
+from jaxsqp._method.method import Method
+from jaxsqp._method.state import Merit, Point, Purpose, Scales, Step
+from jaxsqp._problem.flat import Problem
+from jaxsqp._qp.linf import Duals
+from jaxsqp._status import Fault
 
 SLACK_ROUNDINGS = 10
 MAX_TRIALS = 100
 
 
-class Move(NamedTuple):
-    """The last point tried along the arc."""
+class Trial(NamedTuple):
+    """A point on the arc, and what became of it."""
 
-    point: Point
-    alpha: Array
-    accepted: Array
-    finite: Array
-    descended: Array  # Φ fell by more than rounding
-    nfev: Array
-    njev: Array
+    point: Point  # with derivatives only if it passed the test
+    made: Array
+    passed: Array
+    excused: Array  # by a safeguard, and not by (15)
+    accepted: Array  # it passed, and all is finite there
+    achieved: Array  # the decrease in Φ
+    descended: Array  # by more than rounding
+    fault: Array
 
 
-class _Search(NamedTuple):
-    move: Move
-    alpha: Array
-    correction: Array
-    again: Array
+def _merit_rounding(
+    point: Point, merit: Merit, theta: Array, multipliers: Array, scales: Scales, probed: Array
+) -> Array:
+    """How much of a change in Φ may be rounding alone."""
+    blur = point.rounding(scales.variables, SLACK_ROUNDINGS)
+    rows = largest(jnp.where(multipliers != 0, merit.row_weights * point.row_change(blur), 0))
+    # A function that cancels large terms is noisier than its value and gradient show.
+    hidden = jnp.where(probed, scales.curvature @ scales.variables, 0)
+    values = merit.objective_weight * jnp.abs(point.f) + merit.penalty(theta) + hidden
+    slopes = merit.objective_weight * (jnp.abs(point.gradient) @ blur) + merit.slope(theta) * rows
+    return SLACK_ROUNDINGS * epsilon(blur) * values + slopes
+
+
+def _fault(values: Array, slopes: Array, sound: Array) -> Array:
+    """The first of f and the rows that is not finite.
+
+    In reverse mode an infinite slope spreads as NaN to other rows, so it is named first.
+    """
+    sizes = jnp.concatenate([values, slopes])
+    blame = jnp.where(jnp.isinf(sizes), 2, jnp.isnan(sizes).astype(jnp.int32))
+    blame = jnp.where((jnp.arange(sizes.size) < values.size) & (blame > 0), 3, blame)
+    found = jnp.where(jnp.any(blame > 0), position(blame), Fault.NONE)
+    return jnp.where(sound, found, Fault.PATTERN)
+
+
+def attempt_step(
+    problem: Problem,
+    method: Method,
+    point: Point,
+    merit: Merit,
+    step: Step,
+    multipliers: Array,
+    scales: Scales,
+    probed: Array,
+) -> Trial:
+    """Evaluate x + αp + α²t, and test it by (15). With α = 1 and t = 0 this is step 3."""
+    arc = step.alpha * step.p + step.alpha**2 * step.correction
+    # x + (bound − x) can miss the bound by a rounding, on either side.
+    x = jnp.clip(point.x + arc, problem.lower, problem.upper)
+    x = jnp.where(arc == problem.lower - point.x, problem.lower, x)
+    x = jnp.where(arc == problem.upper - point.x, problem.upper, x)
+    x = jnp.where(jnp.isfinite(x), x, point.x)
+    f, c = problem.values(x)
+
+    theta, new_theta = merit.theta(problem, point.c), merit.theta(problem, c)
+    achieved = merit.objective_weight * (point.f - f)
+    achieved = achieved + (merit.penalty(theta) - merit.penalty(new_theta))
+    slack = _merit_rounding(point, merit, theta, multipliers, scales, probed)
+    sufficient = achieved >= method.options.rho * step.alpha * step.decrease - slack
+    new = point._replace(x=x, f=f, c=c)
+    excused = ~sufficient & method.safeguards.excuses(merit, step, multipliers, point, new, new_theta)
+    allowed = new_theta <= jnp.where(step.guarded, theta, jnp.maximum(theta, merit.ceiling))
+    passed = all_finite(arc, f, c) & ((step.purpose != Purpose.DESCEND) | ((sufficient | excused) & allowed))
+
+    gradient, jacobian, sound = when(
+        passed,
+        lambda _: problem.derivatives(x),
+        (point.gradient, point.jacobian, jnp.asarray(True)),
+    )
+    slopes = jnp.append(jnp.sum(jnp.abs(gradient)), jacobian.map(jnp.abs).times(jnp.ones_like(x)))
+    fault = _fault(jnp.append(f, c), slopes, sound)
+    new, accepted = Point(x, f, c, gradient, jacobian), passed & (fault == Fault.NONE)
+    return Trial(new, jnp.asarray(True), passed, excused, accepted, achieved, excused | (achieved > slack), fault)
+
+
+def no_trial(point: Point, fault: Array) -> Trial:
+    """What stands for a trial in a pass that makes none."""
+    no = jnp.asarray(False)
+    return Trial(point, no, no, no, no, jnp.zeros_like(point.f), no, fault)
 
 
 def second_order_correction(
-    problem: Problem, state: State, c_trial: Array, options: Options
+    problem: Problem, method: Method, point: Point, step: Step, duals: Duals, scales: Scales, c: Array
 ) -> Array:
-    """Step 4, with `= 0` as in section 3. Variables on an active bound stay there."""
-    point, p = state.point, state.step.p
-    at_lower, at_upper, rows = members(state.memory.working_set, p.size, c_trial.size)
-    pinned = (at_lower & (p == problem.lower - point.x)) | (
-        at_upper & (p == problem.upper - point.x)
-    )
-    basis = active_basis(point.jacobian, rows, pinned)
-    # While ζ > 0 the QP aimed at ζ and not at 0, and only the miss is of second order.
-    miss = c_trial - (point.c + point.jacobian @ p) if options.safeguards else c_trial
-    t = -(basis.by_slot(jnp.concatenate([jnp.zeros_like(p), miss])) @ basis.vectors)
+    """Step 4 for c at x + p, with `= 0` as in section 3. Variables on an active bound stay."""
+    p = step.p
+    at_lower, at_upper, rows = duals.members(p.size)
+    near = 1e-3 * scales.variables
+    pinned = at_lower & (point.x + p - problem.lower <= near)
+    pinned |= at_upper & (problem.upper - point.x - p <= near)
+    scale = scales.variables if method.scaling.tightens else jnp.ones_like(p)
+    miss = method.safeguards.miss(point, p, c)
+    t = method.qp.shortest(point.jacobian, rows, jnp.where(pinned, 0, scale), -miss)
     # A correction of rounding size, as linear rows give, would only repeat the trial.
-    worthwhile = length(t) > SLACK_ROUNDINGS * epsilon(p) * length(point.x + p)
-    return jnp.where(worthwhile & (length(t) < length(p)), t, 0)
+    rounding = SLACK_ROUNDINGS * epsilon(p) * jnp.minimum(jnp.abs(point.x + p), scale)
+    worthwhile = length(t / scale) > length(rounding / scale)
+    return jnp.where(worthwhile & (length(t / scale) < length(p / scale)), t, 0)
 
 
-def _merit_rounding(state: State) -> Array:
-    """How much of a change in Φ may be rounding alone."""
-    point, memory, theta = state.point, state.memory, state.theta
-    terms = jnp.abs(point.f) + jnp.abs(point.gradient) @ jnp.abs(point.x)
-    rows = largest(jnp.where(memory.multipliers != 0, memory.weights * point.row_rounding, 0))
-    # A function that cancels large terms is noisier than its value and gradient show.
-    hidden = jnp.where(state.progress.probed, memory.curvature @ state.typical, 0)
-    smooth = state.objective_weight * terms + hidden + memory.penalty.of(theta)
-    return SLACK_ROUNDINGS * (epsilon(terms) * smooth + memory.penalty.slope(theta) * rows)
+def wants_correction(step: Step, trial: Trial) -> Array:
+    """Whether step 3 has just failed."""
+    return trial.made & ~trial.passed & (step.trials == 0) & (trial.fault == Fault.NONE)
 
 
-def _shorter(alpha: Array, decrease: Array, achieved: Array, options: Options) -> Array:
-    """Half of α, or with the safeguards the minimum of a parabola through the trial."""
-    if not options.safeguards:
-        return alpha / 2
-    share = 0.5 * alpha * decrease / (alpha * decrease - achieved)
-    return alpha * jnp.where(jnp.isfinite(achieved) & (share > 0), jnp.clip(share, 0.1, 0.5), 0.25)
-
-
-def search_arc(problem: Problem, state: State, options: Options) -> Move:
-    """The first point of x + αp + α²t that passes (15) and has finite derivatives."""
-    point, step, memory, theta = state.point, state.step, state.memory, state.theta
-    slack = _merit_rounding(state)
-    forced = step.kind >= Kind.STAY
-    reach = largest(step.p / state.typical)
-
-    def with_derivatives(trial: Point) -> Point:
-        gradient, jacobian = problem.derivatives(trial.x)
-        return trial._replace(gradient=gradient, jacobian=jacobian)
-
-    def try_point(search: _Search) -> _Search:
-        alpha, last = search.alpha, search.move
-        arc = alpha * step.p + alpha**2 * search.correction
-        # x + (bound − x) can miss the bound by a rounding, on either side.
-        x = jnp.clip(point.x + arc, problem.lower, problem.upper)
-        x = jnp.where(arc == problem.lower - point.x, problem.lower, x)
-        x = jnp.where(arc == problem.upper - point.x, problem.upper, x)
-        f, c = problem.values(x)
-
-        new_theta = problem.theta(c, memory.weights)
-        achieved = state.objective_weight * (point.f - f)
-        achieved = achieved + (memory.penalty.of(theta) - memory.penalty.of(new_theta))
-        passes = achieved >= options.rho * alpha * step.decrease - slack
-        if options.hessian == "exact":
-            escaped = achieved > options.rho * alpha**2 * step.decrease + slack
-            passes = jnp.where(step.kind == Kind.ESCAPE, escaped, passes)
-        finite = all_finite(x, f, c)
-        passes = finite & (forced | (passes & (~step.guarded | (new_theta <= theta))))
-        trial = when(passes, with_derivatives, last.point._replace(x=x, f=f, c=c))
-        finite = finite & (~passes | all_finite(trial.gradient, trial.jacobian))
-        accepted = passes & finite
-
-        correct = (last.nfev == 0) & ~passes & finite
-        t = search.correction
-        if c.size:
-            t = when(correct, lambda _: second_order_correction(problem, state, c, options), t)
-        retry_unit_step = (correct & jnp.any(t != 0)) | (alpha == 0)
-        next_alpha = jnp.where(
-            retry_unit_step, 1, _shorter(alpha, step.decrease, achieved, options)
-        )
-        move = Move(
-            trial, alpha, accepted, finite, achieved > slack, last.nfev + 1, last.njev + passes
-        )
-        return _Search(move, next_alpha, t, ~accepted & (next_alpha * reach > epsilon(x)))
-
-    no, none = jnp.asarray(False), jnp.asarray(0, jnp.int32)
-    first = _Search(
-        move=Move(point, jnp.zeros_like(theta), no, no, no, none, none),
-        alpha=(step.kind != Kind.STAY).astype(theta.dtype),
-        correction=jnp.zeros_like(step.p),
-        again=(state.status == RUNNING) & all_finite(step.p),
+def next_on_arc(
+    method: Method, point: Point, step: Step, trial: Trial, t: Array, scales: Scales
+) -> tuple[Step, Array]:
+    """Step 5: the next α, and whether the search has ended, with a point or without one."""
+    retry_unit_step = (wants_correction(step, trial) & jnp.any(t != 0)) | (step.alpha == 0)
+    shorter = method.safeguards.shorten(step.alpha, step.decrease, trial.achieved)
+    alpha = jnp.where(retry_unit_step, 1, shorter)
+    eps = epsilon(alpha)
+    moves = jnp.any(alpha * jnp.abs(step.p) > eps * (jnp.abs(point.x) / 4 + eps * scales.variables))
+    hopeless = ~moves | (step.trials >= MAX_TRIALS) | (trial.fault == Fault.PATTERN)
+    following = step._replace(
+        correction=t, alpha=jnp.where(trial.made, alpha, step.alpha), trials=step.trials + trial.made
     )
-    return lax.while_loop(lambda s: s.again & (s.move.nfev < MAX_TRIALS), try_point, first).move
+    return following, trial.made & (trial.accepted | hopeless)

@@ -1,42 +1,27 @@
-"""What the method works on, and what it carries from one iteration to the next.
+"""What the method carries from one pass of its loop to the next.
 
-Everything is in the user's units. Scaling enters only through the row weights in θ and
-through the first values of H, μ and ν.
+Everything is in the user's units. Scaling enters only through the rows' weights in θ, the
+first values of H, μ and ν, and the lengths by which steps and tolerances are judged.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon
-from jaxsqp._basis import Basis
+from jaxsqp._linalg.matrices import Jacobian
+from jaxsqp._problem.flat import Problem
+from jaxsqp._qp.linf import Duals
 
 
-class Problem(NamedTuple):
-    """Minimise f(x) over lower ≤ x ≤ upper, with c(x) ≤ 0 but for its last `n_eq` rows, = 0."""
+class Tolerances(NamedTuple):
+    """When to stop. These are data, so new values compile nothing."""
 
-    values: Callable[[Array], tuple[Array, Array]]
-    derivatives: Callable[[Array], tuple[Array, Array]]
-    hessian: Callable[[Array, Array, Array], Array]  # of weight·f + multipliers·c
-    lower: Array
-    upper: Array
-    n_ineq: int
-    n_eq: int
-
-    @property
-    def is_eq(self) -> Array:
-        return jnp.arange(self.n_ineq + self.n_eq) >= self.n_ineq
-
-    def violations(self, c: Array) -> Array:
-        if self.n_eq and self.n_ineq:
-            return jnp.where(self.is_eq, jnp.abs(c), jnp.maximum(c, 0))
-        return jnp.abs(c) if self.n_eq else jnp.maximum(c, 0)
-
-    def theta(self, c: Array, weights: Array) -> Array:
-        """The degree of infeasibility (5)."""
-        return jnp.max(weights * self.violations(c), initial=0)
+    tol: Any
+    feasibility_tol: Any
+    max_iter: Any
+    gradient_noise: Any  # of finite differences, as a share of |f| over a variable's scale
 
 
 class Point(NamedTuple):
@@ -46,82 +31,88 @@ class Point(NamedTuple):
     f: Array
     c: Array
     gradient: Array
-    jacobian: Array
+    jacobian: Jacobian
 
-    @property
-    def extent(self) -> Array:
-        """The size of each variable, for judging the length of a step."""
-        return jnp.maximum(jnp.abs(self.x), 1)
+    def lagrangian_gradient(self, objective_weight: Array, multipliers: Array) -> Array:
+        return objective_weight * self.gradient + self.jacobian.transposed_times(multipliers)
 
-    @property
-    def row_rounding(self) -> Array:
-        """How far each row moves when x moves by one rounding."""
-        return epsilon(self.x) * (jnp.abs(self.jacobian) @ jnp.abs(self.x))
+    def rounding(self, scale: Array, roundings: float | Array) -> Array:
+        """How far x may be off: its own rounding, and more for the arithmetic that uses it."""
+        size = jnp.abs(self.x)
+        return epsilon(size) * (size + (roundings - 1) * jnp.minimum(size, scale))
 
-    def lagrangian_gradient(self, weight: Array, multipliers: Array) -> Array:
-        return weight * self.gradient + multipliers @ self.jacobian
+    def row_change(self, move: Array) -> Array:
+        """The most that each row changes when each variable changes by its `move`."""
+        return self.jacobian.map(jnp.abs).times(move)
 
 
-class Penalty(NamedTuple):
-    """The parameters of Φ (4)."""
+class Merit(NamedTuple):
+    """The penalty function Φ = f + μθ + ½νθ² (4)."""
 
     mu: Array
     nu: Array
+    row_weights: Array
+    objective_weight: Array  # 1, or 0 while the violation alone is minimised
+    ceiling: Array  # that θ may not rise past
+    allowance: Array  # within which θ may rise, for a step that lowers the Lagrangian
 
-    def of(self, theta: Array) -> Array:
+    def theta(self, problem: Problem, c: Array) -> Array:
+        """The degree of infeasibility (5)."""
+        return jnp.max(self.row_weights * problem.violations(c), initial=0)
+
+    def penalty(self, theta: Array) -> Array:
         return theta * (self.mu + 0.5 * self.nu * theta)
 
     def slope(self, theta: Array) -> Array:
         return self.mu + self.nu * theta
 
 
-class Age:
-    """How much a BFGS model knows."""
-
-    NEW = 0
-    LEARNING = 1
-    INHERITED = 2  # from an earlier solve
-
-
-class Hessian(NamedTuple):
-    """The model H, as square factors, so that it is positive definite by construction."""
-
-    root: Array  # H = rootᵀ·root; BFGS alone uses it
-    inverse_root: Array
-    age: Array
-    shift: Array  # that last made the exact Hessian convex
-
-
-class Memory(NamedTuple):
-    """What the method has learnt of a problem, and a warm start inherits."""
-
-    hessian: Hessian
-    penalty: Penalty
-    multipliers: Array
-    working_set: Array
-    weights: Array  # of the rows in θ
-    radius: Array  # bounds a step, relative to `Point.extent`
-    curvature: Array  # how far each entry of ∇L moves when x moves by its own size
-
-
-class Kind:
+class Purpose:
     """What a step is for."""
 
     DESCEND = 0  # the QP's step
-    ESCAPE = 1  # along negative curvature, from a stationary point
-    STAY = 2  # evaluate x, and move by p only if something is not finite there
-    JUMP = 3  # move by p whatever becomes of Φ
+    JUMP = 1  # move by p whatever becomes of Φ, and start afresh
+    RESTART = 2  # start afresh at x, and move by p only if something is not finite there
+    RESUME = 3  # the same, but with what a warm start brought
     PROBE = 4  # measure the curvature along p without moving
 
 
 class Step(NamedTuple):
-    """A proposed step, for steps 3 to 5 to search along."""
+    """The step p of step 2, and how far the search along its arc has got."""
 
-    kind: Array
+    pending: Array  # the QP has yet to be solved
+    purpose: Array
     p: Array
     zeta: Array
     decrease: Array  # Ψ(0) − Ψ(p)
     guarded: Array  # step 2 altered the penalties, so θ may not rise
+    nonconvex: Array
+    solves: Array  # of the QP at this point
+    correction: Array  # t
+    alpha: Array
+    trials: Array
+
+    @classmethod
+    def of(cls, purpose: Array | int, p: Array, pending: bool = False) -> "Step":
+        """A step that no QP proposed, or the blank for one that is pending."""
+        zero, none, no = jnp.zeros((), p.dtype), jnp.int32(0), jnp.asarray(False)
+        alpha = jnp.where(purpose == Purpose.RESTART, zero, 1)
+        flag = jnp.asarray(pending)
+        return cls(flag, none + purpose, p, zero, zero, no, no, none, jnp.zeros_like(p), alpha, none)
+
+
+class Scales(NamedTuple):
+    """The sizes met so far, against which small things are judged small."""
+
+    variables: Array  # how far each can move before the functions change
+    least: Array  # what that falls to if the variable itself gets small
+    radius: Array  # of the trust region, in units of `variables`
+    curvature: Array  # how far each entry of ∇L moves when x moves by its scale
+    terms: Array  # per variable, the largest term of ∇L
+    rows: Array  # the largest size of each row
+    slope: Array  # the largest change in f when a variable moves by its scale
+    f: Array  # the size of f and its slope at the start
+    start: Array  # the largest |x| there
 
 
 class Phase:
@@ -133,53 +124,66 @@ class Phase:
     SETTLE = 3  # the violation in the user's units, of a problem known to be infeasible
 
 
-class Progress(NamedTuple):
+class Setbacks(NamedTuple):
     """The record from which a stall is recognised and answered."""
 
     phase: Array
-    restart: Array  # set H and the penalties afresh at the next point
+    unanswered: Array  # the last search failed
     failures: Array  # searches that have failed since Φ last fell
     idle: Array  # steps since Φ or the KKT error last fell
     best_error: Array
+    work: Array  # the largest change in the slope along one step
     probed: Array  # a search has failed, so rounding may be in the way
     stationary_theta: Array  # the violation at the last stationary point of it
     returned: Array  # to that point, from one side
+    runaways: Array
 
 
-class Sizes(NamedTuple):
-    """The sizes met so far, against which small things are judged small."""
+class Outcome(NamedTuple):
+    """A point that the solve could end with."""
 
-    start: Array  # |x0|
-    least: Array  # the same where it is between 0 and 1, and otherwise 1
-    terms: Array  # per variable, the largest term of ∇L times the variable's size
-    rows: Array  # per row, the largest gradient
-    slope: Array  # the largest change in f when x moves by its own size
-    f: Array  # of f and its gradient at the start
+    x: Array
+    f: Array
+    gradient: Array
+    multipliers: Array
+    bound_multipliers: Array  # upper minus lower
+    violation: Array
+    stationarity: Array
+    worst_row: Array
+    feasible: Array
+    optimal: Array
+
+
+class Counts(NamedTuple):
+    """Iterations, evaluations and differentiations."""
+
+    nit: Array
+    nfev: Array
+    njev: Array
+
+
+class LastTrial(NamedTuple):
+    """What the last point tried has to tell the user."""
+
+    x: Array
+    alpha: Array
+    length: Array  # of the move, if it was accepted
+    fault: Array  # a `Fault`
 
 
 class State(NamedTuple):
     """The carry of the loop."""
 
     point: Point
-    theta: Array  # there, with the weights in `memory`
-    memory: Memory
+    hessian: Any  # the memory of the model of H
+    merit: Merit
+    duals: Duals
     step: Step
-    progress: Progress
-    sizes: Sizes
+    workspace: Any  # the QP solver's
+    scales: Scales
+    setbacks: Setbacks
+    best: Outcome
+    last: LastTrial
+    counts: Counts
     status: Array
-    nit: Array
-    nfev: Array
-    njev: Array
-    bounds_basis: Basis | None  # a head start for the QP
-
-    @property
-    def objective_weight(self) -> Array:
-        return (self.progress.phase == Phase.OPTIMISE).astype(self.point.x.dtype)
-
-    @property
-    def typical(self) -> Array:
-        """Like `Point.extent`, but it believes a start that says a variable is small."""
-        return jnp.maximum(jnp.abs(self.point.x), self.sizes.least)
-
-    def remember(self, **changes: object) -> "State":
-        return self._replace(memory=self.memory._replace(**changes))  # type: ignore[arg-type]
+    log: Any  # the watcher's

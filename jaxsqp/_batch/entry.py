@@ -1,0 +1,128 @@
+"""`solve_batch`: sort out what is batched, and send it to the devices."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Never
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsqp._batch.axes import Split, batch_size, mark_batched, one_problem, type_of
+from jaxsqp._batch.program import AXIS, Batch, bucket
+from jaxsqp._batch.schedule import solve_from_host, solve_on_devices
+from jaxsqp._options import DEFAULT_OPTIONS, Options
+from jaxsqp._problem import inputs
+from jaxsqp._problem.flat import Data
+from jaxsqp._problem.layout import Layout, is_numeric
+from jaxsqp._problem.tracing import chosen
+from jaxsqp._result import Result
+from jaxsqp._run.call import differentiable_part, prepare, to_result, warm_start_for
+from jaxsqp._run.solver import Task
+
+
+def _devices() -> list[Any]:
+    """Every device, unless the caller has chosen one with `jax.default_device`."""
+    chosen = jax.default_device.value
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def _needs_one_program(leaves: list[Any]) -> bool:
+    """Whether the batch cannot pass through the host: it is traced, or holds random keys."""
+    under_jit = inputs.is_traced(jax.device_put(0))
+    keys = any(jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.extended) for leaf in leaves)
+    return under_jit or keys or inputs.is_traced(leaves)
+
+
+def _solve_in_chunks(batch: Batch, split: Split, size: int, progress: bool) -> Result:
+    solver, mesh = batch.solver, Mesh(np.array(_devices()), (AXIS,))
+    own = jax.tree.map(lambda leaf: type_of(leaf, skip_axes=1), split.batched)
+    shared, lanes = jax.tree.map(type_of, split.shared), bucket(size, mesh) if solver.in_step else None
+    program = solver.staged.cache.get(
+        (batch, mesh, tuple(own), tuple(shared), lanes),
+        functools.partial(batch.compile, mesh, own, shared, lanes),
+    )
+    alone = jax.process_count() == 1
+    feed = solve_on_devices if solver.in_step and alone and size else solve_from_host
+    answer, aux = feed(program, *split, size, progress)
+    result = to_result(solver, answer, differentiable_part(answer), aux)
+    shardable = mesh.size > 1 and size % mesh.size == 0 and size > 0 and alone
+    return jax.device_put(result, NamedSharding(mesh, PartitionSpec(AXIS)) if shardable else None)
+
+
+def solve_batch(
+    f: Callable[..., Any],
+    x0: Any,
+    *,
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    args: tuple[Any, ...] = (),
+    options: Options = DEFAULT_OPTIONS,
+    warm_start: Result | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    batched: Mapping[str, Any] | None = None,
+    progress: bool = False,
+    has_aux: bool = False,
+    **unknown: Never,
+) -> Result:
+    """Solve many problems of one shape, on every core or device.
+
+    The arguments are those of `solve`, and the functions still see one problem at a time.
+    By default `x0` and every array in `args` have a leading batch axis, and `bounds` is
+    shared. `warm_start` is the result of a batch of the same size. `callback` is called
+    for each problem, from several threads, and stops that problem alone.
+
+    Under `jit`, `vmap` or `grad` this is `jax.vmap` of `solve`.
+
+    Args:
+        batched: Which arguments have the batch axis, where that differs from
+            `{"x0": True, "args": True, "bounds": False}`. A value may also be a prefix of
+            the argument's tree, as in `{"x0": False, "args": (True, False)}`.
+        progress: Show a progress bar, which needs tqdm.
+
+    Returns:
+        A `Result` in which every array has the batch axis first.
+
+    Raises:
+        ValueError: The batch axes disagree, or for any of the reasons of `solve`.
+    """
+    inputs.refuse_keywords("solve_batch", unknown)
+    inputs.check_arguments(f, ineq, eq, args, options, callback)
+    x0 = inputs.as_start(x0)
+    numbers = inputs.numbers_of(x0)
+    sides = jax.tree.map(
+        lambda leaf: None if callable(leaf) else leaf,  # the fixed leaves of a copy of x0
+        inputs.split_bounds(bounds, Layout.of(numbers)),
+    )
+    values = {"x0": x0, "args": args, "bounds": sides}
+    marks = mark_batched(values, batched)
+    size = batch_size(values, marks)
+
+    x, flat = inputs.variables_of(one_problem(x0, marks["x0"])), (None, None)
+    if not any(jax.tree.leaves(marks["bounds"])):
+        flat = inputs.flat_bounds(bounds, x.layout, x.dtype)
+        sides = (x.layout.unflatten(flat[0]), x.layout.unflatten(flat[1]))
+        marks["bounds"] = jax.tree.map(lambda _: False, sides)
+    one = one_problem(args, marks["args"])
+    call = prepare((f, ineq, eq), x, flat, one, has_aux, options, callback)
+    warm = warm_start_for(warm_start, call.solver, (size,))
+
+    def in_args(tree: Any) -> tuple[Any, ...]:
+        return tuple(chosen(jax.tree.leaves(tree), call.traces.is_input))
+
+    parameters, tolerances = call.task.data.parameters, call.task.tolerances
+    task = Task(numbers, Data(parameters._replace(args=in_args(args)), *sides), warm, tolerances)
+    unmarked = jax.tree.map(lambda _: False, task)
+    marked = unmarked._replace(
+        x0=jax.tree.map(lambda leaf, mark: mark if is_numeric(leaf) else None, x0, marks["x0"]),
+        data=(unmarked.data.parameters._replace(args=in_args(marks["args"])), marks["bounds"]),
+        warm=jax.tree.map(lambda _: True, warm),
+    )
+    batch, split = Batch(call.solver, jax.tree.structure(task)), Split.of(task, marked)
+    if _needs_one_program(split.leaves()):
+        mapped = call.solver.staged.cache.get(batch, lambda: jax.jit(batch.solve_mapped))
+        return call.restore(mapped(*split))
+    with jax.set_mesh(None):  # the caller's mesh would clash with the batch's own
+        return call.restore(_solve_in_chunks(batch, split, size, progress))

@@ -1,0 +1,104 @@
+"""What the method may ask of a Jacobian or of H, and the matrices that are stored in full."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import largest
+
+
+class Jacobian(Protocol):
+    """A matrix with a row to each constraint. It is a pytree."""
+
+    def times(self, vector: Array) -> Array:
+        """Jv."""
+
+    def transposed_times(self, multipliers: Array) -> Array:
+        """Jᵀλ."""
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """A function of each entry, which must leave a zero as it is."""
+
+    def scaled(self, rows: Array) -> Self:
+        """diag(rows)·J."""
+
+    def row_sizes(self, columns: Array) -> Array:
+        """The largest magnitude in each row of J·diag(columns)."""
+
+    def column_sizes(self, rows: Array) -> Array:
+        """The largest magnitude in each column of diag(rows)·J."""
+
+
+class Symmetric(Protocol):
+    """A Hessian, or a model of one. It is a pytree."""
+
+    def times(self, vector: Array) -> Array:
+        """Hv."""
+
+    def diagonal(self) -> Array:
+        """The entries Hⱼⱼ."""
+
+
+class Dense(NamedTuple):
+    """A `Jacobian` or a `Symmetric` with every entry stored."""
+
+    array: Array
+
+    def times(self, vector: Array) -> Array:
+        return self.array @ vector
+
+    def transposed_times(self, multipliers: Array) -> Array:
+        return multipliers @ self.array
+
+    def map(self, function: Callable[[Array], Array]) -> "Dense":
+        return Dense(function(self.array))
+
+    def scaled(self, rows: Array) -> "Dense":
+        return Dense(rows[:, None] * self.array)
+
+    def row_sizes(self, columns: Array) -> Array:
+        return largest(self.array * columns, axis=1)
+
+    def column_sizes(self, rows: Array) -> Array:
+        return largest(rows[:, None] * self.array, axis=0)
+
+    def diagonal(self) -> Array:
+        return jnp.sum(self.array * jnp.eye(len(self.array), dtype=self.array.dtype), axis=0)
+
+    def plus_diagonal(self, diagonal: Array) -> "Dense":
+        return Dense(self.array + diagonal * jnp.eye(diagonal.size, dtype=diagonal.dtype))
+
+
+class Factored(NamedTuple):
+    """H = rootᵀ·root, which is positive definite by construction."""
+
+    root: Array
+    inverse_root: Array
+
+    def times(self, vector: Array) -> Array:
+        return (self.root @ vector) @ self.root
+
+    def diagonal(self) -> Array:
+        return jnp.sum(self.root**2, axis=0)
+
+
+class LowRank(NamedTuple):
+    """H = diag(base) + addedᵀ·added − removedᵀ·removed, with a few rows in each of the two."""
+
+    base: Array
+    added: Array
+    removed: Array
+
+    @classmethod
+    def of_diagonal(cls, base: Array) -> "LowRank":
+        nothing = jnp.zeros((0, base.size), base.dtype)
+        return cls(base, nothing, nothing)
+
+    def times(self, vector: Array) -> Array:
+        change = (self.added @ vector) @ self.added - (self.removed @ vector) @ self.removed
+        return self.base * vector + change
+
+    def diagonal(self) -> Array:
+        return self.base + jnp.sum(self.added**2, axis=0) - jnp.sum(self.removed**2, axis=0)

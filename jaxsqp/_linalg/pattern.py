@@ -1,0 +1,48 @@
+"""Where a sparse problem's Jacobian and Hessian have entries."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxsqp._linalg.elimination import Elimination
+
+
+def _index(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.int32)[:, None]
+
+
+class Pattern:
+    """The patterns of J's sparse rows and of H, and the plan for factorising with them."""
+
+    def __init__(self, jacobian: Any, dense_rows: np.ndarray, hessian: Any | None) -> None:
+        """`jacobian` is a CSR mask in which the `dense_rows` are empty."""
+        self.m, self.n = jacobian.shape
+        self.dense_rows, self._jacobian = dense_rows.astype(np.int32), jacobian
+        self.rows, self.columns = map(_index, jacobian.tocoo().coords)
+        square = sparse.csr_array((self.n, self.n)) if hessian is None else hessian
+        self.below_diagonal = tuple(map(_index, sparse.tril(square, -1, "coo").coords))
+        self.elimination = Elimination(jacobian.T @ jacobian + square + sparse.eye_array(self.n))
+
+    @functools.cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of entries in a row of J, whose products make up half of JᵀJ."""
+        starts = self._jacobian.indptr[self.rows[:, 0]]
+        counts = np.arange(starts.size) - starts + 1
+        first = np.repeat(np.arange(starts.size), counts)
+        second = np.arange(first.size) - np.repeat(np.cumsum(counts) - counts - starts, counts)
+        return _index(first), _index(second)
+
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        diagonal = np.arange(self.n)
+        ends = (
+            np.concatenate([diagonal, self.columns[pair[:, 0], 0], diagonal, below[:, 0]])
+            for pair, below in zip(self.pairs, self.below_diagonal, strict=True)
+        )
+        return self.elimination.place(*ends)
+
+    def places(self, count: int) -> np.ndarray:
+        """Where the terms of a system go: a diagonal, then the `pairs`, then any entries of H."""
+        return self._places[:count]

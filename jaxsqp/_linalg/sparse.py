@@ -1,0 +1,137 @@
+"""Sparse matrices on a fixed pattern, and their Cholesky factorisation in plain JAX.
+
+The patterns are NumPy constants. They go straight into gathers and scatters, with no
+arithmetic on them that XLA would spend minutes folding.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp._arrays import largest
+from jaxsqp._linalg.cholesky import inverse_factor
+from jaxsqp._linalg.pattern import Pattern
+
+_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+
+
+def take(values: Array, index: np.ndarray) -> Array:
+    """`values[index]`, for an index of the shape (..., 1)."""
+    if not index.size:
+        return jnp.zeros(index.shape[:-1], values.dtype)
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(values, index, numbers, (1,), mode=_IN_BOUNDS)
+
+
+def _put(into: Array, index: np.ndarray, values: Array, how: Callable = lax.scatter_add) -> Array:
+    if not index.size:
+        return into
+    return how(into, index, values, lax.ScatterDimensionNumbers((), (0,), (0,)), mode=_IN_BOUNDS)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseJacobian:
+    """A `Jacobian` as the entries of its sparse rows, and a block of its few dense ones."""
+
+    entries: Array
+    dense: Array
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    def _by_row(self, entries: Array, dense: Array, how: Callable) -> Array:
+        rows = _put(jnp.zeros(self.pattern.m, dense.dtype), self.pattern.rows, entries, how)
+        return _put(rows, self.pattern.dense_rows[:, None], dense)
+
+    def times(self, vector: Array) -> Array:
+        entries = self.entries * take(vector, self.pattern.columns)
+        return self._by_row(entries, self.dense @ vector, lax.scatter_add)
+
+    def transposed_times(self, multipliers: Array) -> Array:
+        scaled = self.scaled(multipliers)
+        return _put(scaled.dense.sum(axis=0), self.pattern.columns, scaled.entries)
+
+    def map(self, function: Callable[[Array], Array]) -> "SparseJacobian":
+        return SparseJacobian(function(self.entries), function(self.dense), self.pattern)
+
+    def scaled(self, rows: Array) -> "SparseJacobian":
+        dense = take(rows, self.pattern.dense_rows[:, None])[:, None] * self.dense
+        return SparseJacobian(take(rows, self.pattern.rows) * self.entries, dense, self.pattern)
+
+    def row_sizes(self, columns: Array) -> Array:
+        entries = jnp.abs(self.entries * take(columns, self.pattern.columns))
+        return self._by_row(entries, largest(self.dense * columns, axis=1), lax.scatter_max)
+
+    def column_sizes(self, rows: Array) -> Array:
+        scaled = self.scaled(rows).map(jnp.abs)
+        dense = largest(scaled.dense, axis=0)
+        return _put(dense, self.pattern.columns, scaled.entries, lax.scatter_max)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseHessian:
+    """A `Symmetric` as its lower triangle, with the whole diagonal first."""
+
+    entries: Array
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    def diagonal(self) -> Array:
+        return self.entries[: self.pattern.n]
+
+    def plus_diagonal(self, diagonal: Array) -> "SparseHessian":
+        padded = jnp.pad(diagonal, (0, self.entries.size - diagonal.size))
+        return SparseHessian(self.entries + padded, self.pattern)
+
+    def times(self, vector: Array) -> Array:
+        below, (rows, columns) = self.entries[self.pattern.n :], self.pattern.below_diagonal
+        product = _put(self.diagonal() * vector, rows, below * take(vector, columns))
+        return _put(product, columns, below * take(vector, rows))
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left·rightᵀ for each of a stack of blocks."""
+    return lax.dot_general(left, right, (((2,), (2,)), ((0,), (0,))))
+
+
+def factorise_sparse(
+    hessian: Array | None, jacobian: SparseJacobian, d: Array, e: Array
+) -> Callable[[Array], Array]:
+    """Factorise H + Jᵀ·diag(d)·J + diag(e) over J's sparse rows, from the entries of H.
+
+    Each level of the elimination is one batch of dense blocks.
+    """
+    pattern, plan = jacobian.pattern, jacobian.pattern.elimination
+    weighted = jacobian.scaled(d).entries
+    terms = [e, take(weighted, pattern.pairs[0]) * take(jacobian.entries, pattern.pairs[1])]
+    terms = jnp.concatenate(terms if hessian is None else [*terms, hessian])
+    storage = _put(jnp.zeros(plan.size, e.dtype), pattern.places(terms.size), terms)
+
+    panels = []
+    for level in plan.levels:
+        count, pivots, border = level.shape
+        block = storage[level.start : level.start + count * (pivots + border) * pivots]
+        block = block.reshape(count, pivots + border, pivots)
+        padding = level.is_padding[:, None] * jnp.eye(pivots, dtype=e.dtype)
+        inverse = inverse_factor(block[:, :pivots] + padding)
+        below = _product(block[:, pivots:], inverse)
+        update = take(_product(below, below).ravel(), level.sources)
+        storage = _put(storage, level.targets, -update)
+        panels.append(jnp.concatenate([inverse, -_product(below, inverse.mT)], axis=1))
+
+    def solve(right: Array) -> Array:
+        # The entry past the end stays zero, for the padding to point to.
+        work, forward = jnp.pad(right, (0, 1)), []
+        for level, panel in zip(plan.levels, panels, strict=True):
+            found = jnp.sum(panel * take(work, level.pivots)[:, None], axis=2)
+            forward.append(found[:, : level.shape[1]])
+            work = _put(work, level.border, found[:, level.shape[1] :])
+        for level, panel, found in reversed(list(zip(plan.levels, panels, forward, strict=True))):
+            known = jnp.concatenate([found, take(work, level.border)], axis=1)
+            work = _put(work, level.pivots, jnp.sum(panel * known[..., None], axis=1), lax.scatter)
+        return work[:-1]
+
+    return solve

@@ -1,0 +1,94 @@
+"""Step 8: whether to halt at a point, and then whether to stop or try a remedy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, first_true, select, when
+from jaxsqp._method.method import Method
+from jaxsqp._method.safeguards.restoration import is_starved
+from jaxsqp._method.state import Outcome, State, Tolerances
+from jaxsqp._method.stopping import Verdict, judge
+from jaxsqp._problem.flat import Problem
+from jaxsqp._status import RUNNING, Fault, Status
+
+
+class Halt(NamedTuple):
+    """Whether the QP's step is to be left untried, and why."""
+
+    due: Array
+    verdict: Verdict
+    interruption: Array  # MAX_ITER, STOPPED or RUNNING
+
+
+def _is_better(saved: Outcome, new: Outcome) -> Array:
+    """Whether a saved point is clearly better: feasible first, and then lower."""
+    margin = epsilon(new.f) ** 0.5
+    lower = saved.f < new.f - margin * jnp.abs(new.f)
+    closer = saved.violation < (1 - margin) * new.violation
+    return jnp.where(new.feasible, saved.feasible & lower, saved.feasible | closer)
+
+
+def test(
+    problem: Problem,
+    method: Method,
+    tolerances: Tolerances,
+    watch: Callable[[State, Verdict, Array], tuple[Array, Any]],
+    state: State,
+    proposed: Array,
+) -> tuple[State, Halt]:
+    """Judge the point, which counts only if step 2 has just `proposed` a step from it."""
+    point, merit, step, setbacks = state.point, state.merit, state.step, state.setbacks
+    stalled = setbacks.probed & (setbacks.failures > 0)
+    tight, multipliers = method.scaling.tightens, state.duals.multipliers
+    verdict = judge(problem, tolerances, tight, point, merit, step, multipliers, state.scales, stalled)
+    stop, log = watch(state, verdict, proposed)
+    interruption = first_true(
+        (state.counts.nit >= tolerances.max_iter, Status.MAX_ITER),
+        (stop, Status.STOPPED),
+        otherwise=jnp.int32(RUNNING),
+    )
+    starved = is_starved(merit, merit.theta(problem, point.c), step.zeta, state.scales)
+    restored = verdict.feasible & (merit.objective_weight == 0)
+    due = verdict.outcome.optimal | verdict.level | verdict.diverged | restored
+    due |= (starved & ~verdict.feasible) | setbacks.unanswered | (interruption != RUNNING)
+
+    # A smaller KKT error is progress too, when rounding hides the change in Φ.
+    gained = proposed & (verdict.error < 0.9 * setbacks.best_error)
+    setbacks = setbacks._replace(
+        idle=jnp.where(gained, 0, setbacks.idle),
+        best_error=jnp.where(gained, verdict.error, setbacks.best_error),
+    )
+    # A KKT point that was left for a jump gives way only to a lower point.
+    keep = jnp.where(
+        state.best.optimal,
+        ~_is_better(verdict.outcome, state.best),
+        _is_better(state.best, verdict.outcome),
+    )
+    best = select(proposed & ~keep & ~due, verdict.outcome, state.best)
+    return state._replace(setbacks=setbacks, best=best, log=log), Halt(proposed & due, verdict, interruption)
+
+
+def decide(problem: Problem, method: Method, state: State, halt: Halt) -> State:
+    """At a halt, set the status or a remedy's step, and choose the point to end with."""
+
+    def at_halt(_: Any) -> tuple[Any, ...]:
+        here, saved = halt.verdict.outcome, state.best
+        status, step, merit, setbacks = method.safeguards.remedy(
+            problem, state.point, state.merit, state.step, state.scales, state.setbacks, halt.verdict, saved
+        )
+        status = jnp.where(status == RUNNING, halt.interruption, status)
+        not_finite = (status == Status.STALLED) & (state.last.fault != Fault.NONE)
+        status = jnp.where(not_finite, jnp.int32(Status.NONFINITE), status)
+        latest = here.optimal | (status == Status.UNBOUNDED) | (status == halt.interruption)
+        latest &= here.optimal | (status != RUNNING)
+        keep = jnp.where(saved.optimal, ~_is_better(here, saved), ~latest & _is_better(saved, here))
+        best = select(keep, saved, here)
+        status = jnp.where(best.optimal & (status != RUNNING), jnp.int32(Status.SUCCESS), status)
+        return status, step, merit, setbacks, best
+
+    unchanged = (state.status, state.step, state.merit, state.setbacks, state.best)
+    status, step, merit, setbacks, best = when(halt.due, at_halt, unchanged)
+    return state._replace(status=status, step=step, merit=merit, setbacks=setbacks, best=best)

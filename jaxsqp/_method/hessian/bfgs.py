@@ -1,0 +1,102 @@
+"""Powell's damped BFGS update (step 7), applied to the factors of H in O(n²)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import all_finite, epsilon, largest, length, select, tiny, when
+from jaxsqp._linalg.matrices import Factored
+from jaxsqp._method.hessian import Secant
+
+DAMPING = 0.2
+DRIFT = 0.1  # between the two factors, beyond which the model is started afresh
+FIRST_SCALING = (1e-2, 1e8)  # the range of the first update's rescaling of H
+LATER_SCALING = 4.0  # the most that a later update rescales H by
+LEAST_COSINE = 0.5  # between s and y, that augmentation aims at
+NEW, LEARNING, INHERITED = range(3)
+
+
+class Factors(NamedTuple):
+    """H, and how much it has learnt."""
+
+    matrix: Factored
+    age: Array
+
+
+def damped(y: Array, hs: Array, ratio: Array) -> Array:
+    """Powell's blend of y and Hs, where `ratio` is sᵀy over sᵀHs."""
+    blend = jnp.where(ratio >= DAMPING, 1, (1 - DAMPING) / (1 - ratio))
+    return blend * y + (1 - blend) * hs
+
+
+def _augmented(secant: Secant) -> Array:
+    """y for an augmented Lagrangian that curves upwards along s, if a mild one does.
+
+    Across the active rows L may curve downwards, and damping that in solve after solve ruins
+    an inherited model. Curvature added there leaves the QP's step as it is.
+    """
+    s, y, scale = secant.s, secant.y, secant.scale
+    moved = secant.rows.times(s)
+    lacking = LEAST_COSINE * length(s / scale) * length(y * scale) - s @ y
+    omega = jnp.clip(lacking / jnp.maximum(moved @ moved, tiny(s)), 0, secant.mu)
+    return y + secant.rows.transposed_times(omega * moved)
+
+
+def _rescaling(age: Array, ratio: Array, secant: Secant) -> Array:
+    """What to multiply H by, when the curvature met is `ratio` times that modelled.
+
+    BFGS corrects one direction at a time, so a new model is also rescaled as a whole.
+    Before n steps some directions are still unmeasured, and may be why a step was cut.
+    """
+    most = jnp.where((secant.alpha < 1) & secant.early, LATER_SCALING, 1)
+    first, later = jnp.clip(ratio, *FIRST_SCALING), jnp.clip(ratio, 1 / LATER_SCALING, most)
+    return jnp.where((ratio > 0) & (age != INHERITED), jnp.where(age == NEW, first, later), 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class BFGS:
+    """A dense `HessianModel` that is positive definite by construction."""
+
+    rescales: bool
+    augments: bool  # an inherited model
+
+    def fresh(self, diagonal: Array, _: Array) -> Factors:
+        root, eye = jnp.sqrt(diagonal), jnp.eye(diagonal.size, dtype=diagonal.dtype)
+        return Factors(Factored(eye * root, eye / root), jnp.int32(NEW))
+
+    def matrix(self, memory: Factors, *_: Any) -> Factored:
+        return memory.matrix
+
+    def update(self, memory: Factors, secant: Secant) -> tuple[Factors, Array]:
+        (root, inverse_root), s, y = memory.matrix, secant.s, secant.y
+        if self.augments:
+            y = when(memory.age == INHERITED, lambda _: _augmented(secant), y)
+        u = root @ s
+        sound = largest((inverse_root @ u - s) / secant.scale) <= DRIFT * largest(s / secant.scale)
+        ratio = (s @ y) / (u @ u)
+        resize = jnp.sqrt(_rescaling(memory.age, ratio, secant)) if self.rescales else 1
+        u, ratio = resize * u, ratio / resize**2
+        modelled, hs = u @ u, resize * (u @ root)
+
+        y = damped(y, hs, ratio)
+        stretch = jnp.sqrt(jnp.maximum(ratio, DAMPING))
+        root_change = (y / stretch - hs) / modelled
+        inverse_change = (u - y @ inverse_root / (resize * stretch)) / (stretch * modelled)
+        usable = (modelled > tiny(u) ** 1.5) & all_finite(u, root_change, inverse_change)
+        updated = Factored(
+            resize * root + u[:, None] * root_change,
+            inverse_root / resize + s[:, None] * inverse_change,
+        )
+        return select(usable, Factors(updated, jnp.maximum(memory.age, LEARNING)), memory), sound
+
+    def bequeath(self, memory: Factors) -> Array:
+        root, inverse_root = memory.matrix
+        return jnp.concatenate([root.ravel(), inverse_root.ravel(), jnp.full(1, memory.age, root.dtype)])
+
+    def inherit(self, legacy: Array, n: int, _: Array) -> tuple[Factors, Array]:
+        (root, inverse_root), new = legacy[:-1].reshape(2, n, n), legacy[-1] == NEW
+        condition = largest(jnp.sum(root**2, axis=0) * jnp.sum(inverse_root**2, axis=1))
+        memory = Factors(Factored(root, inverse_root), jnp.where(new, NEW, jnp.int32(INHERITED)))
+        return memory, new | (condition < epsilon(condition) ** -0.75)

@@ -1,0 +1,24 @@
+"""Prevents a crawl along curved constraints, which is the Maratos effect at its worst.
+
+Φ charges every row at the rate of the worst one. With thousands of rows, that refuses
+good steps which even the second-order correction cannot save. So a step may also pass by
+lowering the Lagrangian, if θ stays within an allowance. The allowance shrinks at each use,
+so the rises in Φ have a finite sum and the paper's argument for convergence still holds.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._method.state import Merit, Point, Step
+
+FIRST_ALLOWANCE = 0.1
+SHRINKAGE = 0.7
+SHARE = 0.1  # of its predicted decrease that the Lagrangian must achieve
+
+
+def excuses(merit: Merit, step: Step, multipliers: Array, old: Point, new: Point, theta: Array) -> Array:
+    """Whether to accept a point that fails (15). `theta` is the violation there."""
+    achieved = old.f - new.f + multipliers @ (old.c - new.c)
+    predicted = -step.alpha * (old.lagrangian_gradient(jnp.ones_like(theta), multipliers) @ step.p)
+    falls = (predicted > 0) & (achieved >= SHARE * predicted)
+    return falls & (theta <= merit.allowance) & (step.zeta == 0) & (merit.objective_weight > 0)

@@ -1,0 +1,50 @@
+"""What the paper does at each place where a safeguard can join."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, first_true
+from jaxsqp._method.arc_search import Trial
+from jaxsqp._method.safeguards.restoration import is_starved
+from jaxsqp._method.safeguards.stall import IDLE_LIMIT, Remedy
+from jaxsqp._method.state import Merit, Point, Scales, Setbacks, Step
+from jaxsqp._method.stopping import Verdict
+from jaxsqp._problem.flat import Problem
+from jaxsqp._status import RUNNING, Status
+
+
+def first_values(_: Problem, point: Point, *__: Any) -> tuple[Array, Array]:
+    """H = I, and μ and ν as given."""
+    return jnp.ones_like(point.x), jnp.ones_like(point.f)
+
+
+def review(setbacks: Setbacks, step: Step, trial: Trial, s: Array, *_: Any) -> Setbacks:
+    """A search fails if it does not move, or stays within rounding for long."""
+    idle = jnp.where(trial.accepted & trial.descended, 0, setbacks.idle + 1)
+    # At an infeasible critical point of Φ the step vanishes until step 7 has raised μ.
+    failed = (jnp.all(s == 0) | (idle >= 10 * IDLE_LIMIT)) & ~(step.zeta > epsilon(s) ** 0.5)
+    return setbacks._replace(unanswered=failed, idle=idle)
+
+
+def give_up(
+    problem: Problem,
+    point: Point,
+    merit: Merit,
+    step: Step,
+    scales: Scales,
+    setbacks: Setbacks,
+    verdict: Verdict,
+    _: Any,
+) -> Remedy:
+    """Whatever halts the method ends it."""
+    starved = is_starved(merit, merit.theta(problem, point.c), step.zeta, scales)
+    status = first_true(
+        (verdict.outcome.optimal, Status.SUCCESS),
+        (verdict.diverged & verdict.feasible, Status.UNBOUNDED),
+        (starved & ~verdict.feasible, Status.INFEASIBLE),
+        (setbacks.unanswered | verdict.diverged, Status.STALLED),
+        otherwise=jnp.int32(RUNNING),
+    )
+    return Remedy(status, step, merit, setbacks)

@@ -1,0 +1,50 @@
+"""Prevents giving up at an infeasible point, and calling a feasible problem infeasible.
+
+When Φ leads nowhere, the violation alone is minimised. A stationary point of it may be a
+saddle, so it is left by a small jump to each side, and believed only if both come back.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import first_true
+from jaxsqp._method.state import Merit, Phase, Scales, Setbacks
+from jaxsqp._method.stopping import Verdict
+
+STARVATION = 1e9  # the ratio of the penalty's slope to f's, past which f is ignored anyway
+
+
+class Turn(NamedTuple):
+    """The next phase, and how it begins."""
+
+    phase: Array
+    jump: Array
+    returned: Array  # the last jump led back to the same violation
+    infeasible: Array
+
+
+def is_starved(merit: Merit, theta: Array, zeta: Array, scales: Scales) -> Array:
+    """Whether the penalty dwarfs the objective, and still the step stays infeasible."""
+    unit = jnp.where(scales.slope > 0, scales.slope, 1)
+    starved = (merit.slope(theta) > STARVATION * unit) & (zeta > theta / 2)
+    return starved & (merit.objective_weight > 0)
+
+
+def next_phase(
+    setbacks: Setbacks, verdict: Verdict, theta: Array, starved: Array, exhausted: Array
+) -> Turn:
+    """`exhausted` says that no remedy for a stall is left in this phase."""
+    phase, stuck = setbacks.phase, ~verdict.feasible & (verdict.level | exhausted)
+    cornered = stuck & ((phase == Phase.RESTORE) | ((phase == Phase.CONFIRM) & verdict.level))
+    returned = (phase == Phase.CONFIRM) & (theta > 0.99 * setbacks.stationary_theta)
+    confirmed = returned & setbacks.returned
+    following = first_true(
+        (verdict.feasible, Phase.OPTIMISE),
+        ((phase == Phase.OPTIMISE) & (starved | exhausted | verdict.diverged), Phase.RESTORE),
+        (cornered & confirmed, Phase.SETTLE),
+        (cornered, Phase.CONFIRM),
+        otherwise=phase,
+    )
+    return Turn(following, cornered & ~confirmed, returned, stuck & (phase == Phase.SETTLE))

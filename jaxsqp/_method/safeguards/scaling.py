@@ -1,0 +1,46 @@
+"""Prevents a solve from depending on the units of f, of a row or of a variable.
+
+With H = I, μ = 1 and unweighted rows, a tiny objective looks solved and a large row hides
+all the others in θ.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, largest, tiny
+from jaxsqp._method.state import Merit, Phase, Point
+from jaxsqp._method.stopping import row_sizes
+from jaxsqp._problem.flat import Problem
+
+DRIFT = 10.0  # a row is weighted again when its size has changed by this factor
+FIRST_PENALTY = 10.0  # in units of f's slope: enough that the first steps meet the rows
+FLAT = 1e-2  # a row's slope over its violation, below which restoration needs a weaker H
+
+
+def reweigh(
+    problem: Problem, merit: Merit, point: Point, scale: Array, phase: Array, restart: Array
+) -> Merit:
+    """Give each row unit size at a restart, and again when its size has drifted far."""
+    sizes, weights = row_sizes(point, scale), merit.row_weights
+    # Under a ceiling, a growing violation must show as one.
+    grown = (sizes * weights > DRIFT) & jnp.isinf(merit.ceiling)
+    # The violation being confirmed as a minimum must keep its meaning.
+    free = (restart | grown | (sizes * weights < 1 / DRIFT)) & (phase <= Phase.RESTORE)
+    merit = merit._replace(row_weights=jnp.where(free & (sizes > tiny(sizes)), 1 / sizes, weights))
+    violation = jnp.maximum(largest(problem.violations(point.c)), tiny(sizes))
+    uniform, settling = merit.theta(problem, point.c) / violation, restart & (phase == Phase.SETTLE)
+    return merit._replace(row_weights=jnp.where(settling, uniform, merit.row_weights))
+
+
+def first_values(
+    problem: Problem, point: Point, scale: Array, optimising: Array
+) -> tuple[Array, Array]:
+    """Step 1's H, and the unit of its μ and ν, in proportion to f's slope."""
+    slope = largest(point.gradient * scale)
+    slope = jnp.where(slope > tiny(slope), slope, 1)
+    # Restoration starts with a weak H, so that its steps meet even a very distant row.
+    slopes, gaps = point.jacobian.row_sizes(scale), problem.violations(point.c)
+    shares = jnp.where((slopes > 0) & (gaps > 0), slopes / (FLAT * gaps), 1)
+    weak = 0.1 * jnp.maximum(jnp.min(shares, initial=1), epsilon(gaps))
+    stiffness = jnp.where(optimising, slope, weak)
+    return stiffness / scale**2, FIRST_PENALTY * jnp.where(optimising, slope, 1)

@@ -1,0 +1,126 @@
+"""Prevents giving up too early, and going on for ever, when steps stop helping.
+
+A failed search is answered first by a probe of the curvature, which tells rounding from a
+real stall, then by a fresh H, and then by restoration. No remedy can lose a better point,
+because the best so far is kept, and is what a failed solve returns.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, first_true, largest, tiny
+from jaxsqp._method.arc_search import Trial
+from jaxsqp._method.safeguards.restoration import is_starved, next_phase
+from jaxsqp._method.state import Merit, Outcome, Phase, Point, Purpose, Scales, Setbacks, Step
+from jaxsqp._method.stopping import Verdict
+from jaxsqp._problem.flat import Problem
+from jaxsqp._status import RUNNING, Status
+
+IDLE_LIMIT = 5
+JUMP_SIZE = 1e-2
+SECOND_JUMP = -1e-1  # a saddle of the violation can attract from one side
+LEAST_ROUNDINGS = 16  # of x, in a probe or a jump
+SUSPECT_ALPHA = 1e-2
+KINK = 1e-4  # how far below a smooth function's a step's work is, for its change in ∇L
+CAUTIOUS_TRIES = 2
+PROBE, REPAIR, GIVE_UP = 1, 2, 3  # the remedy after each count of failures
+
+
+class Remedy(NamedTuple):
+    """What to do at a point where the method has halted."""
+
+    status: Array
+    step: Step
+    merit: Merit
+    setbacks: Setbacks
+
+
+def inward(problem: Problem, x: Array, size: Array) -> Array:
+    """A move of about `size` that stays inside the bounds and has no symmetry."""
+    golden = (jnp.arange(1, x.size + 1, dtype=x.dtype) * 0.6180339887498949) % 1
+    size = jnp.copysign(jnp.maximum(jnp.abs(size), LEAST_ROUNDINGS * epsilon(x) * jnp.abs(x)), size)
+    room = (problem.upper - problem.lower) / 2
+    move = jnp.clip(jnp.where(golden > 0.5, golden, golden - 1) * size, -room, room)
+    return jnp.where((x + move < problem.lower) | (x + move > problem.upper), -move, move)
+
+
+def review(
+    setbacks: Setbacks, step: Step, trial: Trial, s: Array, y: Array, scales: Scales
+) -> Setbacks:
+    """A search fails if it finds no point, or if its points keep improving nothing."""
+    eps, works = epsilon(s), jnp.abs(s * y)
+    reach, work = largest(s / scales.variables), jnp.sum(works)
+    # At a kink the gradient jumps however short the step, and Φ falls a little for ever.
+    jumps = works @ jnp.minimum(jnp.abs(y) / jnp.maximum(scales.terms, tiny(y)), 1) ** 2
+    kinked = work**2 < KINK * setbacks.work * jumps
+    descended = trial.accepted & trial.descended & ~kinked
+    idle = jnp.where(descended, 0, setbacks.idle + 1)
+    # A tiny step that was cut hard suggests noise in f, which the probe will measure.
+    noisy = ~setbacks.probed & (step.alpha < SUSPECT_ALPHA) & (reach < eps**0.5)
+    failed = (reach == 0) | noisy | (idle >= IDLE_LIMIT * (1 + setbacks.failures))
+    # A repaired H may gain a little each time and never arrive.
+    recovered = descended & ~failed & ((setbacks.failures < REPAIR) | (reach > eps ** (1 / 3)))
+    return setbacks._replace(
+        unanswered=failed,
+        failures=jnp.where(recovered, 0, setbacks.failures + failed),
+        idle=jnp.where(failed, 0, idle),
+        work=jnp.maximum(setbacks.work, work),
+    )
+
+
+def remedy(
+    problem: Problem,
+    point: Point,
+    merit: Merit,
+    step: Step,
+    scales: Scales,
+    setbacks: Setbacks,
+    verdict: Verdict,
+    best: Outcome,
+) -> Remedy:
+    """The status, and the step to take in place of the QP's."""
+    theta, failed, optimal = merit.theta(problem, point.c), setbacks.unanswered, verdict.outcome.optimal
+    exhausted = failed & (setbacks.failures >= GIVE_UP)
+    starved = is_starved(merit, theta, step.zeta, scales)
+    phase, jump, returned, infeasible = next_phase(setbacks, verdict, theta, starved, exhausted)
+    # A KKT point at which H curves downwards may be a saddle, which a jump will leave.
+    saddle = optimal & step.nonconvex & ~best.optimal
+    # f may fall without limit only because the constraints were left behind. Then go back.
+    unbounded = verdict.diverged & verdict.feasible & best.feasible
+    retreat = verdict.diverged & ~unbounded & (setbacks.runaways < CAUTIOUS_TRIES)
+    phase = jnp.where(retreat, Phase.RESTORE, phase)
+    switch = jump | saddle | retreat | (phase != setbacks.phase)
+
+    probe = failed & (setbacks.failures == PROBE) & ~switch
+    purpose = first_true(
+        (jump | saddle | retreat, Purpose.JUMP),
+        (probe, Purpose.PROBE),
+        otherwise=jnp.int32(Purpose.RESTART),
+    )
+    size = jnp.where(jump & returned, SECOND_JUMP, jnp.full_like(theta, JUMP_SIZE))
+    size = jnp.where(probe, 4 * epsilon(size) ** 0.5, size) * scales.variables
+    p = jnp.where(retreat, best.x - point.x, inward(problem, point.x, size))
+    status = first_true(
+        (optimal & ~saddle, Status.SUCCESS),
+        (unbounded, Status.UNBOUNDED),
+        (infeasible & ~best.feasible, Status.INFEASIBLE),
+        (infeasible | (exhausted & ~switch), Status.STALLED),
+        otherwise=jnp.int32(RUNNING),
+    )
+    setbacks = setbacks._replace(
+        phase=phase,
+        unanswered=jnp.asarray(False),
+        failures=jnp.where(switch, 0, setbacks.failures),
+        best_error=jnp.where(switch, jnp.inf, setbacks.best_error),
+        probed=setbacks.probed | probe,
+        stationary_theta=jnp.where(jump, theta, setbacks.stationary_theta),
+        returned=jnp.where(jump, returned, setbacks.returned),
+        runaways=setbacks.runaways + retreat,
+    )
+    merit = merit._replace(
+        objective_weight=(phase == Phase.OPTIMISE).astype(theta.dtype),
+        ceiling=jnp.where(retreat, jnp.minimum(merit.ceiling, 10) / 100, merit.ceiling),
+    )
+    return Remedy(status, Step.of(purpose, p), merit, setbacks)

@@ -1,0 +1,49 @@
+"""Prevents steps that leave the constraints behind, and penalties that only ever grow.
+
+Step 7 raises the penalties after a step, which is too late if that step ran to an
+infeasible point. And a penalty far too large forces short steps along curved constraints.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import tiny
+from jaxsqp._method.state import Merit, Point, Step, Tolerances
+from jaxsqp._problem.flat import Problem
+
+SHARE_LEFT = 0.01  # of θ, that a step may leave in the linearised rows
+FACTOR = 10.0
+MOST_RAISES = 3  # in one iteration
+EXCESSIVE = 10.0
+LEAST_NEEDED = 1e-2  # of f's slope, when no constraint is active
+MARGIN_ROUNDINGS = 0.5  # within the QP's noise, so that opposed rows stay consistent
+
+
+def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> tuple[Merit, Array]:
+    """Larger penalties, and whether the rows are left violated and they may do better."""
+    violated = zeta > SHARE_LEFT * theta + jnp.max(noise, initial=0)
+    helped = (last.solves == 0) | (zeta > theta) | (theta - zeta > 2 * (theta - last.zeta))
+    steered = merit._replace(mu=FACTOR * merit.mu, nu=FACTOR * merit.nu)
+    return steered, violated & helped & (last.solves < MOST_RAISES)
+
+
+def relax(merit: Merit, zeta: Array, norm: Array, slope: Array) -> Merit:
+    """Bring a parameter far above what the multipliers need halfway back, on a logarithmic scale."""
+    needed = jnp.maximum(norm, LEAST_NEEDED * slope)
+
+    def relaxed(value: Array) -> Array:
+        excessive = (zeta == 0) & (value > EXCESSIVE * needed) & (needed > tiny(needed))
+        return jnp.where(excessive, jnp.sqrt(value) * jnp.sqrt(needed), value)
+
+    return merit._replace(mu=relaxed(merit.mu), nu=relaxed(merit.nu))
+
+
+def margin(problem: Problem, rounding: Array, tolerances: Tolerances) -> Array:
+    """Aim inside each inequality that rounding alone could leave visibly violated."""
+    coarse = (rounding > tolerances.feasibility_tol) & ~problem.is_eq
+    return jnp.where(coarse, MARGIN_ROUNDINGS * rounding, 0)
+
+
+def curvature_miss(point: Point, p: Array, c: Array) -> Array:
+    """While ζ > 0 the QP aimed at ζ and not at 0, and only its miss is of second order."""
+    return c - (point.c + point.jacobian.times(p))

@@ -1,0 +1,26 @@
+"""Prevents wild steps from a poor H, and long searches to take them back."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._method.state import Scales
+
+FIRST_RADIUS = 2.0
+RADIUS_RANGE = (1e-2, 1e3)
+
+
+def step_limit(scales: Scales) -> Array:
+    """The bound (14), drawn in."""
+    return scales.radius * scales.variables
+
+
+def next_radius(radius: Array, alpha: Array, reach: Array) -> Array:
+    """Widen the region after a full step, and narrow it towards a shortened one."""
+    wider, narrower = jnp.maximum(radius, 4 * reach), jnp.maximum(radius / 4, 2 * reach)
+    return jnp.clip(jnp.where(alpha == 1, wider, narrower), *RADIUS_RANGE)
+
+
+def interpolate(alpha: Array, decrease: Array, achieved: Array) -> Array:
+    """The next α: the minimum of a parabola through the trial, in place of half."""
+    share = 0.5 * alpha * decrease / (alpha * decrease - achieved)
+    return alpha * jnp.where(jnp.isfinite(achieved) & (share > 0), jnp.clip(share, 0.1, 0.5), 0.25)

@@ -1,0 +1,63 @@
+"""How far each variable can move before the functions change, and the other sizes met.
+
+|x| only caps a scale. A timestamp is large, and yet a second may change everything.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, largest, tiny
+from jaxsqp._method.state import Point, Scales
+from jaxsqp._method.stopping import row_sizes
+
+LENIENCY = 10.0  # a scale may be this many times what the functions suggest
+RESOLUTION = 100  # and at least this many roundings of x
+CURVATURE_MEMORY = 0.1
+
+
+def guess_scales(x: Array, rows: int) -> Scales:
+    """The scales before anything is known: |x| if it is small, and otherwise 1."""
+    size, zero = jnp.abs(x), jnp.zeros((), x.dtype)
+    scale = jnp.where(size > 0, jnp.minimum(size, 1), 1)
+    scale = jnp.maximum(scale, RESOLUTION * epsilon(x) * size)
+    zeros = jnp.zeros_like(x)
+    return Scales(scale, scale, zero, zeros, zeros, jnp.zeros(rows, x.dtype), zero, zero, largest(x))
+
+
+def first_scales(point: Point, guess: Scales) -> Scales:
+    """Widen each guess until moving that far would change some function by its whole size."""
+    cautious = guess.variables
+    of_f = jnp.maximum(jnp.abs(point.f), largest(point.gradient * cautious))
+    of_rows = jnp.maximum(row_sizes(point, cautious), tiny(of_f))
+    rates = jnp.abs(point.gradient) / jnp.maximum(of_f, tiny(of_f))
+    rates = jnp.maximum(rates, point.jacobian.column_sizes(1 / of_rows))
+    scale = jnp.clip(LENIENCY / rates, cautious, jnp.maximum(jnp.abs(point.x), 1))
+    return guess._replace(variables=scale, least=jnp.minimum(scale, 1), f=of_f)
+
+
+def after_step(scales: Scales, point: Point, s: Array, y: Array, optimising: Array) -> Scales:
+    """The scales at a point, after a step `s` that changed ∇L by `y`."""
+    old, eps, size = scales.variables, epsilon(s), jnp.abs(point.x)
+    scale = jnp.minimum(jnp.maximum(old, 2 * jnp.abs(s)), jnp.maximum(size, scales.least))
+    # By Cauchy and Schwarz, L curves by at least yⱼ² / sᵀy in variable j.
+    work = jnp.abs(s) @ jnp.abs(y)
+    reach = jnp.sqrt(jnp.maximum(scales.f, jnp.abs(point.f))) * jnp.sqrt(work) / jnp.abs(y)
+    reach = jnp.where(optimising & (reach > 0), LENIENCY * reach, jnp.inf)
+    scale = jnp.maximum(jnp.minimum(scale, reach), RESOLUTION * eps * size)
+
+    # A step of rounding size, or across a kink, must not pass for an enormous curvature.
+    distance, shortest = largest(s / scale), eps**0.5
+    kept = jnp.where(distance > shortest, CURVATURE_MEMORY, 1) * jnp.min(scale / old, initial=1)
+    curvature = jnp.maximum(kept * scales.curvature, jnp.abs(y) / jnp.maximum(distance, shortest))
+    return scales._replace(variables=scale, curvature=curvature)
+
+
+def at_point(scales: Scales, point: Point, multipliers: Array, objective_weight: Array) -> Scales:
+    """Note the sizes at a new point."""
+    terms = point.jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers))
+    terms = objective_weight * jnp.maximum(terms, jnp.abs(point.gradient))
+    return scales._replace(
+        terms=jnp.maximum(scales.terms, terms),
+        rows=jnp.maximum(scales.rows, row_sizes(point, scales.variables)),
+        slope=jnp.maximum(scales.slope, largest(point.gradient * scales.variables)),
+    )

@@ -1,0 +1,194 @@
+"""Derivatives of the user's functions, in whichever of JAX's modes each allows."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp._linalg.matrices import Dense, Jacobian, Symmetric
+from jaxsqp._problem.staging import Function, Parameters, Staged
+from jaxsqp._problem.tracing import NAMES
+
+T = TypeVar("T")
+Flat = Callable[[Array], Array]
+
+# Forward mode keeps a NaN in its own row, so it is worth a few needless columns.
+FEW_COLUMNS = 10
+MOST_ENTRIES_AT_ONCE = 2**22
+SECOND_DERIVATIVES = (
+    'They are needed by hessian="exact" and by derivatives of a solution. If it calls '
+    "diffrax.diffeqsolve, pass adjoint=diffrax.DirectAdjoint() or diffrax.ForwardMode(), because "
+    "the default adjoint has only first derivatives. If it has a custom_vjp, both halves of the "
+    "rule must themselves be differentiable."
+)
+
+
+class NoSecondDerivatives(TypeError):
+    """JAX can differentiate a function once, and not twice."""
+
+
+def _first_that_works(ways: Sequence[Callable[[], T]], refusal: Callable[[str], Exception]) -> T:
+    """A `custom_vjp` has no forward mode, and a `while_loop` has no reverse mode."""
+    errors = []
+    for way in ways:
+        try:
+            return way()
+        except (TypeError, ValueError, NotImplementedError, RuntimeError, AssertionError) as error:
+            errors.append(error)
+    raise refusal(str(errors[0]).strip().split("\n")[0]) from errors[0]
+
+
+def _no_first(name: str, cause: str) -> Exception:
+    return TypeError(f"JAX cannot differentiate {name}: {cause}")
+
+
+def no_second(name: str, cause: str) -> Exception:
+    """The error for a function that JAX cannot differentiate twice."""
+    return NoSecondDerivatives(
+        f"JAX cannot take second derivatives of {name}. {SECOND_DERIVATIVES} JAX said: {cause}"
+    )
+
+
+def along(function: Flat, x: Array, directions: Any) -> Array:
+    """The derivative along each direction, by forward mode."""
+    return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])(directions)
+
+
+def against(function: Flat, x: Array, weights: Any) -> Array:
+    """The gradient of each weighted sum of the outputs, by reverse mode."""
+    pull = jax.vjp(function, x)[1]
+    return pull(weights[0])[0][None] if len(weights) == 1 else jax.vmap(pull)(weights)[0]
+
+
+def _by_columns(function: Flat, x: Array) -> Array:
+    """The Jacobian by forward mode, with no large identity matrix."""
+    if x.size**2 <= MOST_ENTRIES_AT_ONCE:
+        return jax.jacfwd(function)(x)
+
+    def column(index: Array) -> Array:
+        return jax.jvp(function, (x,), ((jnp.arange(x.size) == index).astype(x.dtype),))[1]
+
+    return lax.map(column, jnp.arange(x.size), batch_size=MOST_ENTRIES_AT_ONCE // x.size + 1).T
+
+
+def chosen_rows(name: str, function: Flat, x: Array, rows: np.ndarray, size: int) -> Array:
+    """Some rows of the Jacobian of a function with `size` outputs."""
+    ways = [
+        lambda: against(function, x, jax.nn.one_hot(rows, size, dtype=x.dtype)),
+        lambda: _by_columns(function if len(rows) == size else lambda x: function(x)[rows], x),
+    ]
+    forward = len(rows) > 1 and x.size <= max(len(rows), FEW_COLUMNS)
+    return _first_that_works(ways[::-1] if forward else ways, functools.partial(_no_first, name))
+
+
+class Bound(NamedTuple):
+    """The functions with their parameters. Weights follow the order f, ineq, eq."""
+
+    staged: Staged
+    parameters: Parameters
+
+    def each(self) -> list[tuple[Function, Flat]]:
+        """Every function that gives something, and the same as a function of x."""
+        return [
+            (own, lambda x, own=own: own.evaluate(self.parameters, x)[0])  # type: ignore[misc]
+            for own in self.staged.functions
+            if own.size
+        ]
+
+    def split(self, blocks: Sequence[Array]) -> list[Array]:
+        """From a block for each function, the rows of f, of ineq and of eq."""
+        found = dict.fromkeys(NAMES, blocks[0][:0])
+        for (own, _), block in zip(self.each(), blocks, strict=True):
+            ends = np.cumsum([layout.size for _, layout in own.gives])[:-1]
+            parts = jnp.split(block, ends) if len(ends) else [block]
+            found.update(zip(dict(own.gives), parts, strict=True))
+        return list(found.values())
+
+    def places(self, function: Function) -> np.ndarray:
+        """Where a function's outputs stand in the order f, ineq, eq."""
+        starts = {"f": 0, "ineq": 1, "eq": 1 + self.staged.ineq.size}
+        return np.concatenate([starts[name] + np.arange(own.size) for name, own in function.gives])
+
+    def values(self, x: Array) -> list[Array]:
+        return self.split([function(x) for _, function in self.each()])
+
+    def rows(self, x: Array) -> Array:
+        """c alone. A function that gives only f is not run."""
+        blocks = [
+            function(x) if len(own.gives) > 1 or own.name != "f" else jnp.zeros(1, x.dtype)
+            for own, function in self.each()
+        ]
+        return jnp.concatenate(self.split(blocks)[1:])
+
+    def _sums(self, weights: Array) -> list[tuple[str, Flat]]:
+        parts = dict(zip(NAMES, jnp.split(weights, [1, 1 + self.staged.ineq.size]), strict=True))
+
+        def total(own: Function, function: Flat, x: Array) -> Array:
+            own_weights = jnp.concatenate([parts[name] for name, _ in own.gives])
+            return jnp.sum(own_weights * function(x), keepdims=True)
+
+        return [(own.name, functools.partial(total, own, g)) for own, g in self.each()]
+
+    def pull(self, x: Array, weights: Array) -> Array:
+        """The gradient of a weighted sum of all the outputs."""
+        terms = [chosen_rows(*pair, x, np.zeros(1, int), 1)[0] for pair in self._sums(weights)]
+        return sum(terms[1:], terms[0])
+
+    def bend(self, x: Array, weights: Array, directions: Any) -> Array:
+        """The Hessian of that sum, times each direction."""
+
+        def of(name: str, total: Flat) -> Array:
+            def reverse(x: Array) -> Array:
+                return jax.grad(lambda x: total(x)[0])(x)
+
+            ways = (
+                lambda: along(reverse, x, directions),
+                lambda: jax.vmap(jax.vjp(reverse, x)[1])(directions)[0],
+                lambda: along(lambda x: _by_columns(total, x)[0], x, directions),
+            )
+            return _first_that_works(ways, functools.partial(no_second, name))
+
+        terms = [of(*pair) for pair in self._sums(weights)]
+        return sum(terms[1:], terms[0])
+
+
+class Derivatives(Protocol):
+    """How a problem's matrices are found and stored."""
+
+    def first(self, functions: Bound, x: Array, fixed: Array) -> tuple[Array, Jacobian, Array]:
+        """∇f, J and whether J is sound. A `fixed` variable's slopes are finite."""
+
+    def second(self, functions: Bound, x: Array, weights: Array) -> Symmetric:
+        """The Hessian of a weighted sum of f and the rows."""
+
+    def blank_jacobian(self, x: Array, rows: int) -> Jacobian:
+        """J as zeros."""
+
+
+def finite_where(fixed: Array, slopes: Array) -> Array:
+    """The slope in a fixed variable is never used, so it may be infinite."""
+    return jnp.where(fixed & ~jnp.isfinite(slopes), 0, slopes)
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseDerivatives:
+    """`Derivatives` with every entry stored."""
+
+    def first(self, functions: Bound, x: Array, fixed: Array) -> tuple[Array, Dense, Array]:
+        blocks = [
+            finite_where(fixed, chosen_rows(own.name, function, x, np.arange(own.size), own.size))
+            for own, function in functions.each()
+        ]
+        f, ineq, eq = functions.split(blocks)
+        return f[0], Dense(jnp.concatenate([ineq, eq])), jnp.asarray(True)
+
+    def second(self, functions: Bound, x: Array, weights: Array) -> Dense:
+        return Dense(functions.bend(x, weights, jnp.eye(x.size, dtype=x.dtype)))
+
+    def blank_jacobian(self, x: Array, rows: int) -> Dense:
+        return Dense(jnp.zeros((rows, x.size), x.dtype))

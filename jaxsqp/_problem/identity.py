@@ -1,0 +1,92 @@
+"""When two Python objects in a trace, such as callbacks, may stand in for each other."""
+
+import dataclasses
+import functools
+import types
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+DEEPEST = 8
+_VALUES = (str, bytes, int, type(None), np.dtype, jax.tree_util.PyTreeDef, jax.ShapeDtypeStruct)
+
+
+class Same:
+    """Equal only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+
+def _cell(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not yet assigned
+        return cell
+
+
+def _closed_over(function: types.FunctionType) -> list[Any]:
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    if function.__module__ == "equinox._errors" and "msgs" in cells:
+        # These only raise. The stack that they keep for the message is new in every trace.
+        return list(_cell(cells["msgs"]))
+    return list(map(_cell, cells.values()))
+
+
+def _snapshot(value: Any, depth: int) -> Hashable:
+    """Equal code over equal immutable values behaves alike. All else must be the same object."""
+    parts: Any
+    if isinstance(value, _VALUES):
+        return type(value), value
+    if isinstance(value, float):
+        return type(value), value.hex()
+    if depth == DEEPEST:
+        return Same(value)
+    if isinstance(value, types.FunctionType):
+        cells = _closed_over(value)
+        parts = [value.__code__, value.__globals__, value.__defaults__, value.__kwdefaults__, *cells]
+    elif isinstance(value, types.MethodType):
+        parts = [value.__func__, value.__self__]
+    elif isinstance(value, functools.partial):
+        parts = [value.func, value.args, *value.keywords.items()]
+    elif isinstance(value, tuple):
+        parts = value
+    elif dataclasses.is_dataclass(value) and vars(type(value)).get("__setattr__"):  # frozen
+        parts = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    else:
+        return Same(value)
+    return type(value), *(_snapshot(part, depth + 1) for part in parts)
+
+
+class _Closure:
+    """Compared as both stand now, because a compiled program calls the one it was made with."""
+
+    def __init__(self, function: Any) -> None:
+        self.function, self.hash = function, hash(_snapshot(function, 0))
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Closure) and (
+            _snapshot(self.function, 0) == _snapshot(other.function, 0)
+        )
+
+
+def identity(value: Any) -> Hashable:
+    """A key that is equal only for objects that do the same."""
+    if callable(value) and not isinstance(value, type):
+        return _Closure(value)
+    try:
+        hash(value)
+    except TypeError:
+        return Same(value)
+    return type(value), value

@@ -1,0 +1,182 @@
+"""Part a trace into its structure, which keys a compilation, and the values that it holds."""
+
+import functools
+import hashlib
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from jaxsqp._problem.identity import identity
+
+# The operations whose bodies can be traced again with their values as inputs.
+_BODIES = {
+    "jit": ("jaxpr",),
+    "scan": ("jaxpr",),
+    "while": ("cond_jaxpr", "body_jaxpr"),
+    "cond": ("branches",),
+}
+
+
+def variables(atoms: Iterable[Any]) -> list[Any]:
+    """The atoms that are not literals."""
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def live_equations(jaxpr: Any, outputs: Sequence[Any]) -> list[Any]:
+    """The equations that these outputs, or an effect, depend on."""
+    needed, kept = set(variables(outputs)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed.update(variables(equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def _can_open(equation: Any) -> bool:
+    return equation.primitive.name in _BODIES and not equation.params.get("branches_platforms")
+
+
+def digest(value: Any) -> Hashable:
+    """A key that is equal for equal arrays."""
+    if isinstance(value, jax.core.Tracer):
+        return object()  # equal to nothing
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
+
+
+class Contents:
+    """What a trace holds. Two traces with equal `structure` differ only in the two lists.
+
+    A value inside an operation that cannot be opened is part of the structure.
+    """
+
+    def __init__(self, *traces: Any) -> None:
+        self.scalars: list[np.ndarray] = []
+        self.arrays: list[Any] = []
+        self.has_rules = False  # custom derivatives, which the structure does not cover
+        self.structure = tuple(self._trace(trace, True) for trace in traces)
+
+    def _value(self, value: Any, aval: Any, is_literal: bool, opened: bool) -> Hashable:
+        if not opened:
+            return aval, digest(value)
+        if is_literal and not aval.shape:
+            self.scalars.append(np.asarray(value, aval.dtype))
+        else:
+            self.arrays.append(value)
+        return aval
+
+    def _trace(self, trace: Any, opened: bool) -> Hashable:
+        jaxpr, consts = getattr(trace, "jaxpr", trace), getattr(trace, "consts", ())
+        numbers = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+        def atom(a: Any) -> Hashable:
+            return self._value(a.val, a.aval, True, opened) if isinstance(a, Literal) else numbers[a]
+
+        pairs = zip(consts, jaxpr.constvars, strict=False)
+        parts: list[Hashable] = [self._value(c, v.aval, False, opened) for c, v in pairs]
+        parts.extend(variable.aval for variable in jaxpr.invars)
+        for equation in jaxpr.eqns:
+            inputs = tuple(map(atom, equation.invars))
+            parts.append((equation.primitive, inputs, self._parameters(equation, opened)))
+            for variable in equation.outvars:
+                numbers[variable] = len(numbers)
+        return *parts, *map(atom, jaxpr.outvars)
+
+    def _parameters(self, equation: Any, opened: bool) -> Hashable:
+        name, parameters = equation.primitive.name, equation.params
+        bodies = _BODIES[name] if opened and _can_open(equation) else ()
+        found = [self._parameter(parameters[key], True) for key in bodies]
+        is_custom = name.startswith(("custom_jvp", "custom_vjp"))
+        self.has_rules |= is_custom
+        for key, value in parameters.items():
+            is_rule = is_custom and not isinstance(value, int) and not hasattr(value, "eqns")
+            if key not in bodies and not is_rule:
+                found.append((key, self._parameter(value, False)))
+        return tuple(found)
+
+    def _parameter(self, value: Any, opened: bool) -> Hashable:
+        if value is None or type(value) in (int, bool, str):
+            return value
+        if hasattr(value, "eqns"):
+            return self._trace(value, opened)
+        if isinstance(value, tuple | list):
+            return tuple(self._parameter(item, opened) for item in value)
+        if isinstance(value, np.ndarray | jax.Array):
+            return digest(value)
+        return identity(value)
+
+    def frozen(self) -> Hashable:
+        """The structure together with every value."""
+        return self.structure, *map(digest, [*self.scalars, *self.arrays])
+
+
+def refill(trace: Any, scalars: Iterator[Any], arrays: Iterator[Any]) -> Any:
+    """The trace as a function, with new values in the order that `Contents` lists them."""
+
+    def atoms(found: Iterable[Any]) -> list[Any]:
+        return [
+            next(arrays if a.aval.shape else scalars) if isinstance(a, Literal) else None
+            for a in found
+        ]
+
+    jaxpr, consts, steps = trace.jaxpr, [next(arrays) for _ in trace.consts], []
+    for equation in jaxpr.eqns:
+        literals, bodies = atoms(equation.invars), []
+        for key in _BODIES[equation.primitive.name] if _can_open(equation) else ():
+            value = equation.params[key]
+            many = isinstance(value, tuple | list)
+            bodies += [refill(body, scalars, arrays) for body in (value if many else [value])]
+        steps.append((equation, literals, bodies))
+    last = atoms(jaxpr.outvars)
+
+    def function(*inputs: Any) -> list[Any]:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+        def read(found: Sequence[Any], literals: list[Any]) -> list[Any]:
+            return [values[a] if v is None else v for a, v in zip(found, literals, strict=True)]
+
+        for equation, literals, bodies in steps:
+            outputs = _apply(equation, bodies, read(equation.invars, literals))
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return read(jaxpr.outvars, last)
+
+    return function
+
+
+def _apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]:
+    name, parameters = equation.primitive.name, equation.params
+    if not bodies:
+        with equation.ctx.manager:
+            outputs = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(parameters))
+        return outputs if equation.primitive.multiple_results else [outputs]
+    if name == "jit":
+        return bodies[0](*inputs)
+    if name == "cond":
+        return lax.switch(inputs[0], bodies, *inputs[1:])
+    if name == "while":
+        tests, steps = parameters["cond_nconsts"], parameters["body_nconsts"]
+        test = functools.partial(bodies[0], *inputs[:tests])
+        step = functools.partial(bodies[1], *inputs[tests : tests + steps])
+        return lax.while_loop(lambda c: test(*c)[0], lambda c: step(*c), inputs[tests + steps :])
+    # What is scanned over, and what is stacked, has an axis that the body does not see.
+    body = parameters["jaxpr"].jaxpr
+    whole, carried = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(*sides, strict=True))
+        for sides in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+    )
+
+    def scanned(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = bodies[0](*inputs[: whole - carried], *carry, *slices)
+        return outputs[:carried], outputs[carried:]
+
+    settings = {key: parameters[key] for key in ("length", "reverse", "unroll")}
+    last, stacked = lax.scan(
+        scanned, inputs[whole - carried : whole], inputs[whole:], **settings
+    )
+    return [*last, *stacked]

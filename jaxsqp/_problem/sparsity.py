@@ -1,0 +1,170 @@
+"""Find a problem's sparsity patterns with asdex, and its matrices by coloured products."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxsqp._arrays import epsilon, largest
+from jaxsqp._linalg.pattern import Pattern
+from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian, take
+from jaxsqp._problem.derivatives import Bound, against, along, chosen_rows, finite_where
+from jaxsqp._problem.jaxprs import digest
+from jaxsqp._problem.staging import Parameters, Staged
+
+LONGEST_SPARSE_ROW = 40
+MOST_DENSE_ROWS = 1000
+
+
+def _shapes_the_pattern(leaf: Any) -> bool:
+    """Indices, masks and matrices that are mostly zeros. A zero in other data may not stay one."""
+    if isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct):
+        return False
+    if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+        return True
+    return np.ndim(leaf) == 2 and min(leaf.shape) > 16 and 0 < np.mean(np.asarray(leaf) != 0) < 0.25
+
+
+def pattern_key(parameters: Parameters) -> Hashable:
+    """What the patterns depend on, besides the traces."""
+
+    def key(leaf: Any) -> Hashable:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        return digest(np.asarray(leaf) != 0 if is_float else leaf)
+
+    return tuple(_shapes_the_pattern(leaf) and key(leaf) for leaf in jax.tree.leaves(parameters))
+
+
+def _detect(staged: Staged, parameters: Parameters, rows: int, linear: Callable[..., Array]) -> Any:
+    """The pattern of `linear(functions, vector, x, weights)` in its vector."""
+    import asdex
+
+    leaves, tree = jax.tree.flatten(parameters)
+    known = [_shapes_the_pattern(leaf) for leaf in leaves]
+
+    def function(vector: Array, x: Array, weights: Array, *unknown: Array) -> Array:
+        given = iter(unknown)
+        filled = [leaf if own else next(given) for leaf, own in zip(leaves, known, strict=True)]
+        return linear(Bound(staged, tree.unflatten(filled)), vector, x, weights)
+
+    types = [jax.typeof(leaf) for leaf, own in zip(leaves, known, strict=True) if not own]
+    x = np.ones(staged.x.size, staged.dtype)
+    samples = [np.broadcast_to(np.ones((), kind.dtype), kind.shape) for kind in types]
+    found = asdex.jacobian_sparsity(function, x, x, np.ones(1 + rows, staged.dtype), *samples)
+    return sparse.csr_array((np.ones(len(found.rows)), (found.rows, found.cols)), found.shape)
+
+
+def jacobian_mask(staged: Staged, parameters: Parameters, forward: bool) -> Any:
+    """J's pattern. It is read from the derivative, where custom rules are written out."""
+    rows = staged.ineq.size + staged.eq.size
+
+    def linear(functions: Bound, vector: Array, x: Array, _: Array) -> Array:
+        c = functions.rows
+        return jax.jvp(c, (x,), (vector,))[1] if forward else c(vector)
+
+    return _detect(staged, parameters, rows, linear)
+
+
+def hessian_mask(staged: Staged, parameters: Parameters) -> Any:
+    """The pattern of the Lagrangian's Hessian, for any multipliers."""
+    rows = staged.ineq.size + staged.eq.size
+    mask = _detect(staged, parameters, rows, lambda g, x, _, weights: g.pull(x, weights))
+    return (mask + mask.T + sparse.eye_array(staged.x.size)).astype(bool).astype(float)
+
+
+def split_dense_rows(mask: Any) -> tuple[Any, np.ndarray]:
+    """The mask without its few long rows, which would fill JᵀJ, and which those are."""
+    long = np.diff(mask.indptr) > LONGEST_SPARSE_ROW
+    long &= long.sum() <= MOST_DENSE_ROWS
+    kept = sparse.csr_array(mask.multiply(~long[:, None]))
+    kept.eliminate_zeros()
+    kept.sort_indices()
+    return kept, np.flatnonzero(long)
+
+
+def _colours(mask: Any, how: str) -> np.ndarray:
+    import asdex
+
+    if not mask.nnz:
+        return np.zeros(mask.shape[how != "color_rows"], np.int64)
+    pattern = asdex.SparsityPattern.from_coo(*mask.tocoo().coords, mask.shape)
+    return np.asarray(getattr(asdex, how)(pattern)[0], np.int64)
+
+
+def _seeds(colours: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return (colours == np.arange(colours.max(initial=0) + 1)[:, None]).astype(dtype)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseDerivatives:
+    """`Derivatives` on a pattern. Columns of one colour share a product, as do rows in reverse."""
+
+    pattern: Pattern
+    forward: bool
+    colours: np.ndarray
+    hessian_colours: np.ndarray | None
+    hessian_sources: np.ndarray | None
+
+    @classmethod
+    def of(cls, rows: Any, dense: np.ndarray, hessian: Any, forward: bool) -> "SparseDerivatives":
+        pattern = Pattern(rows, dense, hessian)
+        colours = _colours(rows, "color_cols" if forward else "color_rows")
+        if hessian is None:
+            return cls(pattern, forward, colours, None, None)
+        # In a star colouring, each entry is alone in its colour in its row or in its column.
+        star, n = _colours(hessian, "color_symmetric"), pattern.n
+        sharing = hessian @ sparse.csr_array((np.ones(n), (np.arange(n), star)))
+        i, j = (np.concatenate([np.arange(n), ends[:, 0]]) for ends in pattern.below_diagonal)
+        sources = np.where(sharing[i, star[j]] == 1, star[j] * n + i, star[i] * n + j)
+        return cls(pattern, forward, colours, star, sources.astype(np.int32)[:, None])
+
+    @property
+    def products(self) -> int:
+        """How many products with a vector the two matrices take."""
+        colourings = (own for own in (self.colours, self.hessian_colours) if own is not None)
+        return sum(int(own.max(initial=0)) + 1 for own in colourings)
+
+    def first(self, functions: Bound, x: Array, fixed: Array) -> tuple[Array, SparseJacobian, Array]:
+        pattern, wanted = self.pattern, np.append(0, 1 + self.pattern.dense_rows)
+        blocks, places = [], []
+        for own, function in functions.each():
+            rows = np.flatnonzero(np.isin(functions.places(own), wanted))
+            if rows.size:
+                blocks.append(chosen_rows(own.name, function, x, rows, own.size))
+                places.extend(functions.places(own)[rows])
+        dense = finite_where(fixed, jnp.concatenate(blocks)[np.argsort(places)])
+        if len(pattern.dense_rows) == pattern.m:
+            return dense[0], SparseJacobian(x[:0], dense[1:], pattern), jnp.asarray(True)
+
+        # One more product, in a direction with no pattern, checks the others.
+        c, seeds = functions.rows, _seeds(self.colours, x.dtype)
+        probe = np.random.default_rng(0).uniform(0.5, 1.5, self.colours.size).astype(x.dtype)
+        if self.forward:
+            found = along(c, x, np.vstack([seeds, probe]))
+            sources = self.colours[pattern.columns] * pattern.m + pattern.rows
+        else:
+            seeds[:, pattern.dense_rows] = 0
+            found = against(c, x, np.vstack([seeds, probe]))
+            sources = self.colours[pattern.rows] * pattern.n + pattern.columns
+        entries = take(found.ravel(), sources.astype(np.int32))
+        jacobian = SparseJacobian(finite_where(take(fixed, pattern.columns), entries), dense[1:], pattern)
+        product = SparseJacobian.times if self.forward else SparseJacobian.transposed_times
+        sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))
+        allowed = epsilon(x) ** 0.5 * (sizes + epsilon(x) ** 0.25 * largest(sizes))
+        missed = jnp.abs(product(jacobian, jnp.asarray(probe)) - found[-1])
+        return dense[0], jacobian, ~jnp.any((missed > allowed) & jnp.isfinite(missed))
+
+    def second(self, functions: Bound, x: Array, weights: Array) -> SparseHessian:
+        assert self.hessian_colours is not None and self.hessian_sources is not None
+        products = functions.bend(x, weights, _seeds(self.hessian_colours, x.dtype))
+        return SparseHessian(take(products.ravel(), self.hessian_sources), self.pattern)
+
+    def blank_jacobian(self, x: Array, rows: int) -> SparseJacobian:
+        entries = jnp.zeros(len(self.pattern.rows), x.dtype)
+        dense = jnp.zeros((len(self.pattern.dense_rows), x.size), x.dtype)
+        return SparseJacobian(entries, dense, self.pattern)

@@ -1,0 +1,209 @@
+"""Key compiled programs on what the traces hold, and pass their values in as data.
+
+The functions are traced on every call, so nothing that they read can go stale.
+"""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp._problem.inputs import is_traced
+from jaxsqp._problem.jaxprs import Contents, live_equations, refill
+from jaxsqp._problem.layout import Layout, Variables
+from jaxsqp._problem.tracing import Trace, Traces, chosen
+
+T = TypeVar("T")
+
+MOST_PROBLEMS = 32
+MOST_PROGRAMS = 8  # for each problem: other options, batches and patterns
+
+
+class Cache:
+    """Keeps the values that were used last."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.lock = size, threading.Lock()
+        self.values: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        with self.lock:
+            if (value := self.values.pop(key, None)) is not None:
+                self.values[key] = value
+                return value
+        value = build()
+        with self.lock:
+            value = self.values.setdefault(key, value)
+            if len(self.values) > self.size:
+                del self.values[next(iter(self.values))]
+        return value
+
+
+class Parameters(NamedTuple):
+    """Every array that the functions read besides x."""
+
+    args: tuple[Any, ...]
+    arrays: tuple[Any, ...]
+    scalars: dict[str, Any]  # by dtype, where they are known to change
+
+
+class Function(NamedTuple):
+    """One of the user's functions, as a trace of x and the leaves of `Parameters`."""
+
+    name: str
+    jaxpr: Any
+    gives: tuple[tuple[str, Layout], ...]
+
+    @property
+    def size(self) -> int:
+        return sum(layout.size for _, layout in self.gives)
+
+    def evaluate(self, parameters: Parameters, x: Array, outputs: slice = slice(1)) -> list[Array]:
+        wanted = self.jaxpr.outvars[outputs]
+        jaxpr = self.jaxpr.replace(outvars=wanted, eqns=live_equations(self.jaxpr, wanted))
+        return jax.core.eval_jaxpr(jaxpr, (), x, *jax.tree.leaves(parameters))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Staged:
+    """A problem without its values, and what has been compiled for it."""
+
+    functions: tuple[Function, ...]
+    x: Layout
+    dtype: np.dtype
+    matmul_precision: str | None  # the user's
+    cache: Cache = dataclasses.field(default_factory=lambda: Cache(MOST_PROGRAMS))
+
+    def _layout(self, name: str) -> Layout:
+        found = (dict(function.gives).get(name) for function in self.functions)
+        return next(filter(None, found), Layout.of(None))
+
+    @functools.cached_property
+    def ineq(self) -> Layout:
+        return self._layout("ineq")
+
+    @functools.cached_property
+    def eq(self) -> Layout:
+        return self._layout("eq")
+
+
+@dataclasses.dataclass
+class _Family:
+    """The problems that share a structure. Scalars are compiled in until they are seen to change."""
+
+    first: dict[str, bytes]
+    changing: set[str]
+    staged: dict[frozenset[str], Staged]
+
+
+_families = Cache(MOST_PROBLEMS)
+
+
+def _derivative(closed: Any) -> Any | None:
+    """The trace of a derivative with respect to every float, in which rules are written out."""
+    types = [variable.aval for variable in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
+    moving = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in types]
+    count = len(closed.jaxpr.constvars)
+
+    def total(floats: list[Array], inputs: Sequence[Any]) -> Array:
+        given = iter(floats)
+        filled = [next(given) if own else a for a, own in zip(inputs, moving, strict=True)]
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, filled[:count], *filled[count:])
+        return sum(jnp.sum(jnp.abs(y) ** 2) for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact))
+
+    def reverse(*inputs: Any) -> Any:
+        return jax.grad(total)(chosen(inputs, moving), inputs)
+
+    def forward(*inputs: Any) -> Any:
+        floats = chosen(inputs, moving)
+        return jax.jvp(lambda own: total(own, inputs), (floats,), (floats,))[1]
+
+    # Some inputs may allow no derivative. Then x alone must do.
+    for alone in (False, True):
+        moving = [i == count for i in range(len(moving))] if alone else moving
+        for mode in (reverse, forward):
+            try:
+                return jax.make_jaxpr(mode)(*types)
+            except Exception:  # libraries refuse with errors of every kind
+                continue
+    return None
+
+
+def _rules_key(traces: Sequence[Trace], contents: Contents, order: int) -> Hashable:
+    """The derivatives of the traces with their own values taken out, so only the rules' are left."""
+    keys = []
+    for closed in _opened(traces, contents.arrays, contents.scalars, iter):
+        for _ in range(order):
+            if (closed := _derivative(closed)) is None:
+                break
+            keys.append((found := Contents(closed)).frozen())
+            if not found.has_rules:
+                break
+    return tuple(keys)
+
+
+def _opened(
+    traces: Sequence[Trace], arrays: Any, scalars: Any, each_scalar: Callable[[Any], Any]
+) -> list[Any]:
+    """Each trace again, now of x, `args`, the arrays and the scalars."""
+
+    def one(index: int) -> Any:
+        def function(x: Array, args: Any, arrays: Any, scalars: Any) -> list[Array]:
+            sources = iter(each_scalar(scalars)), iter(arrays)
+            return [refill(own.closed, *sources) for own in traces[: index + 1]][-1](x, *args)
+
+        x, *args = traces[index].closed.in_avals
+        return jax.make_jaxpr(function)(x, args, list(map(jax.typeof, arrays)), scalars)
+
+    return [one(index) for index in range(len(traces))]
+
+
+def _packed(scalars: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    groups: dict[Any, list[np.ndarray]] = {}
+    for scalar in scalars:
+        groups.setdefault(scalar.dtype, []).append(scalar)
+    return {dtype.name: np.array(group) for dtype, group in groups.items()}
+
+
+def _build(traces: Traces, contents: Contents, x: Variables, changing: dict[str, Any]) -> Staged:
+    def each_scalar(given: dict[str, Array]) -> Any:
+        sources = {name: iter(jnp.unstack(values)) for name, values in given.items()}
+        return (next(sources[s.dtype.name]) if s.dtype.name in given else s for s in contents.scalars)
+
+    opened = _opened(traces.functions, contents.arrays, changing, each_scalar)
+    pairs = zip(traces.functions, opened, strict=True)
+    functions = tuple(Function(own.name, closed.jaxpr, own.gives) for own, closed in pairs)
+    return Staged(functions, x.layout, x.dtype, jax.default_matmul_precision.value)
+
+
+def stage(traces: Traces, x: Variables, args: Any, second: bool) -> tuple[Staged, Parameters]:
+    """The problem that these traces are, and their values. `second` derivatives may be wanted."""
+    leaves = jax.tree.leaves(args)
+    inputs = chosen(leaves, traces.is_input)
+    contents = Contents(*(own.closed for own in traces.functions))
+    order = 2 if second or is_traced((inputs, contents.arrays)) else 1
+    key = (
+        contents.structure,
+        contents.has_rules and _rules_key(traces.functions, contents, order),
+        tuple(own.gives for own in traces.functions),
+        (x.layout, x.dtype, jax.enable_x64.value, jax.default_matmul_precision.value),
+    )
+    scalars = _packed(contents.scalars)
+    values = {name: group.tobytes() for name, group in scalars.items()}
+    # An integer in `args` leaves its mark among the scalars, and is there to be changed.
+    untouched = chosen(leaves, [not own for own in traces.is_input])
+    expected = any(isinstance(leaf, int | np.integer | np.ndarray) for leaf in untouched)
+    floats = {name for name in scalars if expected and "float" in name}
+    family = _families.get(key, lambda: _Family(values, floats, {}))
+    family.changing |= {name for name in values if values[name] != family.first[name]}
+    changing = {name: scalars[name] for name in sorted(family.changing)}
+    if (staged := family.staged.get(frozenset(changing))) is None:
+        staged = _build(traces, contents, x, changing)
+        family.staged = {frozenset(changing): staged}
+    return staged, Parameters(tuple(inputs), tuple(contents.arrays), changing)

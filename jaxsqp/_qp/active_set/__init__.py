@@ -1,0 +1,47 @@
+"""A QP solver that changes one constraint at a time, which suits a small problem on a CPU."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._qp.active_set import head_start
+from jaxsqp._qp.active_set.basis import Basis, active_basis, empty_basis
+from jaxsqp._qp.active_set.pivoting import solve_from
+from jaxsqp._qp.active_set.whitened import whiten
+from jaxsqp._qp.linf import Duals, LinfQP, QPSolution
+
+
+@dataclasses.dataclass(frozen=True)
+class ActiveSet:
+    """A `QPSolver` for dense BFGS. It finishes each QP in one call."""
+
+    def workspace(self, duals: Duals, x: Array) -> Basis | None:
+        if x.size < head_start.FEWEST_VARIABLES:
+            return None
+        return empty_basis(x.size + 1, duals.working_set.size, x.dtype)
+
+    def solve(self, qp: LinfQP, guess: Duals, workspace: Any) -> tuple[QPSolution, Basis | None]:
+        whitened, n = whiten(qp), qp.gradient.size
+        if workspace is not None:
+            workspace = head_start.refresh(whitened, guess.working_set, workspace)
+        (w, y, multipliers, _), held = solve_from(whitened, guess.working_set, workspace)
+        first, second = qp.fold(multipliers)
+        duals = Duals(first - second, held)
+        at_lower, at_upper, _ = duals.members(n)
+        p = jnp.where(at_lower, qp.lower, jnp.where(at_upper, qp.upper, w[1:]))
+        solution = QPSolution(
+            p=jnp.clip(p, qp.lower, qp.upper),
+            zeta=jnp.where(held[0], 0, jnp.maximum(w[0], 0)),
+            duals=duals,
+            cap_multiplier=multipliers[n + 1],
+            curvature=y[1:] @ y[1:],
+            nonconvex=jnp.asarray(False),
+            finished=jnp.asarray(True),
+        )
+        return solution, workspace
+
+    def shortest(self, jacobian: Any, rows: Array, scale: Array, change: Array) -> Array:
+        basis = active_basis(jacobian.array * scale, rows)
+        return scale * (basis.by_slot(change) @ basis.vectors)

@@ -1,0 +1,158 @@
+"""A dual active-set method that solves a strictly convex QP to rounding.
+
+The multipliers stay non-negative and the dual objective never falls, so any working
+set is a valid start, and ties and dependent rows need no perturbation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._arrays import entry, epsilon, largest, position, tiny, when
+from jaxsqp._qp.active_set.basis import Basis, admit_all, empty_basis, release
+from jaxsqp._qp.active_set.whitened import WhitenedQP
+from jaxsqp._qp.active_set.head_start import within
+
+FEASIBILITY_ROUNDINGS = 8
+PIVOT_ROUNDINGS = 256
+FORGIVENESS = 4
+NONE = -1
+
+
+class Vertex(NamedTuple):
+    """The minimiser with a working set held as equalities, and its multipliers."""
+
+    w: Array
+    y: Array
+    multipliers: Array
+    excess: Array  # by how much each constraint is violated
+
+
+class _Change(NamedTuple):
+    """What to do to the working set next."""
+
+    dual: Array  # non-negative multipliers, on their way to the vertex's
+    entering: Array
+    single: Array  # one violated constraint is entering, and not a guess
+    leaving: Array
+    forgiven: Array  # the violation of each constraint that rounding has been seen to cause
+
+
+class _Search(NamedTuple):
+    basis: Basis
+    vertex: Vertex
+    change: _Change
+    passes: Array
+    refining: Array
+    optimal: Array
+
+
+def _move_to_vertex(qp: WhitenedQP, basis: Basis, old: Vertex) -> Vertex:
+    """One Newton step from residuals taken in w, so that repeating it refines the answer."""
+    multipliers = jnp.where(basis.admitted, old.multipliers, 0)
+    residual = old.y + (qp.gradient + qp.combine(multipliers)) @ qp.factor
+    coordinates = jnp.where(basis.taken, basis.by_slot(old.excess), basis.vectors @ residual)
+    dy = -(coordinates @ basis.vectors)
+    w = old.w + qp.factor @ dy
+    multipliers = multipliers - basis.by_constraint(basis.vectors @ (residual + dy))
+    return Vertex(w, old.y + dy, multipliers, qp.apply(w) - qp.limits)
+
+
+def _first_to_vanish(dual: Array, direction: Array, falling: Array) -> tuple[Array, Array]:
+    """Which multiplier reaches zero first along a direction, and after how long a step."""
+    # The tiny offset breaks ties at zero in favour of the steepest fall.
+    steps = jnp.where(falling, (dual + tiny(dual)) / jnp.where(falling, -direction, 1), jnp.inf)
+    first = position(-steps)
+    return first, entry(steps, first)
+
+
+def _drop(basis: Basis, vertex: Vertex, last: _Change, last_excess: Array) -> _Change:
+    """Go towards the vertex's multipliers until one vanishes, and drop its constraint."""
+    dual = jnp.where(basis.admitted, last.dual, 0)
+    direction = vertex.multipliers - dual
+    leaving, step = _first_to_vanish(dual, direction, vertex.multipliers < 0)
+    # A violated constraint enters with a positive multiplier, unless rounding violated it.
+    bounced = (jnp.arange(dual.size) == leaving) & last.entering & last.single
+    return _Change(
+        dual=jnp.maximum(dual + jnp.minimum(step, 1) * direction, 0),
+        entering=jnp.zeros_like(last.entering),
+        single=jnp.asarray(False),
+        leaving=leaving,
+        forgiven=jnp.where(bounced, FORGIVENESS * last_excess, last.forgiven),
+    )
+
+
+def _exchange(
+    basis: Basis, coordinates: Array, excess: Array, tolerance: Array, last: _Change
+) -> _Change:
+    """Let a violated constraint that depends on the working set replace a member."""
+    shares = basis.by_constraint(coordinates)
+    falling = shares > PIVOT_ROUNDINGS * epsilon(shares) * largest(shares)
+    leaving, step = _first_to_vanish(last.dual, -shares, falling)
+    rounding = jnp.abs(shares) @ jnp.where(basis.admitted, tolerance, 0)
+    exchange = jnp.any(falling) & jnp.any(last.entering & (excess > rounding))
+    exchanged = jnp.where(last.entering, step, jnp.maximum(last.dual - step * shares, 0))
+    return _Change(
+        dual=jnp.where(exchange, exchanged, last.dual),
+        entering=last.entering & exchange,
+        single=exchange,
+        leaving=jnp.where(exchange, leaving, NONE),
+        forgiven=jnp.where(last.entering & ~exchange, FORGIVENESS * excess, last.forgiven),
+    )
+
+
+def solve_from(qp: WhitenedQP, guess: Array, basis: Basis | None) -> tuple[Vertex, Array]:
+    """The solution and its working set, from a guessed one. `basis` may hold some of the guess."""
+    size, count, dtype = qp.gradient.size, guess.size, qp.gradient.dtype
+    widths = jnp.concatenate([jnp.ones(2 * size, dtype), jnp.abs(qp.rows).sum(axis=1)])
+    no, no_one = jnp.asarray(False), jnp.asarray(NONE, jnp.int32)
+
+    def one_pass(search: _Search) -> _Search:
+        last = search.change
+        basis = when(last.leaving != NONE, lambda b: release(b, last.leaving), search.basis)
+        basis, coordinates = admit_all(basis, last.entering, qp.normal)
+        vertex = _move_to_vertex(qp, basis, search.vertex)
+
+        magnitude = jnp.abs(vertex.w)
+        terms = jnp.concatenate([magnitude, magnitude, jnp.abs(qp.rows) @ magnitude])
+        rounding = FEASIBILITY_ROUNDINGS * epsilon(terms) * (terms + jnp.abs(qp.limits))
+        tolerance = qp.noise + rounding
+        violated = (vertex.excess > jnp.maximum(tolerance, last.forgiven)) & ~basis.admitted
+        worst = position(jnp.where(violated, vertex.excess / widths, -1))
+        error = largest(basis.by_slot(vertex.excess / widths))
+        inexact = error > FEASIBILITY_ROUNDINGS * epsilon(terms) * largest(magnitude)
+        dependent = last.single & jnp.any(last.entering & ~basis.admitted)
+        refining = inexact & ~(search.refining | dependent)
+        negative = jnp.any(vertex.multipliers < 0) & ~(refining | dependent)
+        adding = jnp.any(violated) & ~refining
+
+        dual = jnp.where(refining, last.dual, vertex.multipliers)
+        entering = adding & (jnp.arange(count, dtype=worst.dtype) == worst)
+        change = lax.switch(
+            negative + 2 * dependent.astype(jnp.int32),
+            [
+                lambda: _Change(dual, entering, adding, no_one, last.forgiven),
+                lambda: _drop(basis, vertex, last, search.vertex.excess),
+                lambda: _exchange(basis, coordinates, vertex.excess, tolerance, last),
+            ],
+        )
+        changing = negative | adding | dependent
+        optimal = ~(refining | changing)
+        return _Search(basis, vertex, change, search.passes + changing, refining, optimal)
+
+    origin, zeros = jnp.zeros(size, dtype), jnp.zeros(count, dtype)
+    basis = empty_basis(size, count, dtype) if basis is None else within(guess, basis)
+    start = _Search(
+        basis=basis,
+        vertex=Vertex(origin, origin, zeros, -qp.limits),
+        change=_Change(zeros, guess & jnp.isfinite(qp.limits) & ~basis.admitted, no, no_one, zeros),
+        passes=jnp.asarray(0, jnp.int32),
+        refining=jnp.asarray(False),
+        optimal=jnp.asarray(False),
+    )
+    # Far more passes than exact arithmetic needs in practice; rounding can cycle.
+    max_passes = 50 + 10 * size + min(count, 10 * size)
+    end = lax.while_loop(lambda s: ~s.optimal & (s.passes < max_passes), one_pass, start)
+    vertex = end.vertex._replace(multipliers=jnp.maximum(end.vertex.multipliers, 0))
+    return vertex, end.basis.admitted

@@ -1,0 +1,68 @@
+"""The ℓ∞ QP as dense arrays, in coordinates where its Hessian is the identity."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._arrays import entry, epsilon, largest, length
+from jaxsqp._qp.linf import LinfQP
+
+
+class WhitenedQP(NamedTuple):
+    """Minimise gradient·w + ½|y|² with w = factor·y, subject to `apply(w) ≤ limits`."""
+
+    gradient: Array
+    factor: Array
+    rows: Array
+    limits: Array
+    noise: Array
+    row_size: Array  # about that of the longest row's p part, in y
+
+    def apply(self, w: Array) -> Array:
+        return jnp.concatenate([-w, w, self.rows @ w])
+
+    def combine(self, multipliers: Array) -> Array:
+        """The transpose of `apply`."""
+        size = self.gradient.size
+        lower, upper, rows = jnp.split(multipliers, [size, 2 * size])
+        return upper - lower + rows @ self.rows
+
+    def normal(self, constraint: Array) -> tuple[Array, Array]:
+        """A constraint's normal in y, and the size that sets its rounding.
+
+        A small ν makes the ζ part huge, but it cancels exactly. It leaves behind only the
+        rounding of the rows that it cancelled against.
+        """
+        size = self.gradient.size
+
+        def of_bound() -> Array:
+            is_lower = constraint < size
+            side = entry(self.factor, jnp.where(is_lower, constraint, constraint - size))
+            return jnp.where(is_lower, -side, side)
+
+        def of_row() -> Array:
+            return entry(self.rows, constraint - 2 * size) @ self.factor
+
+        normal = lax.cond(constraint < 2 * size, of_bound, of_row) if self.rows.size else of_bound()
+        return normal, jnp.maximum(
+            length(normal[1:]), jnp.minimum(jnp.abs(normal[0]), self.row_size)
+        )
+
+
+def whiten(qp: LinfQP) -> WhitenedQP:
+    """The QP, whose H must be `Factored` and whose J must be `Dense`."""
+    stored: Any = qp
+    inverse_root, jacobian = stored.hessian.inverse_root, stored.jacobian.array
+    n, dtype = qp.gradient.size, qp.gradient.dtype
+    # A dual method needs curvature in ζ. This much moves the slope μ + νζ by one rounding.
+    least_nu = epsilon(qp.gradient) * qp.mu / jnp.max(jnp.abs(qp.values), initial=1)
+    corner = (jnp.arange(n + 1) == 0) / jnp.sqrt(jnp.maximum(qp.nu, least_nu))
+    return WhitenedQP(
+        gradient=jnp.concatenate([qp.mu[None], qp.gradient]),
+        factor=jnp.concatenate([corner[None], jnp.pad(inverse_root, ((0, 0), (1, 0)))]),
+        rows=jnp.pad(qp.sides(jacobian, -1), ((0, 0), (1, 0)), constant_values=-1),
+        limits=qp.limits(),
+        row_size=jnp.sqrt(largest(jacobian**2 @ jnp.sum(inverse_root**2, axis=1))),
+        noise=qp.per_constraint(jnp.zeros(n + 1, dtype), qp.noise),
+    )

@@ -1,0 +1,106 @@
+"""The ℓ∞ QP (8, 9), and what the method may ask of a solver for it."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._linalg.matrices import Jacobian, Symmetric
+
+
+class LinfQP(NamedTuple):
+    """Minimise g·p + ½pᵀHp + μζ + ½νζ² over lower ≤ p ≤ upper and 0 ≤ ζ ≤ cap.
+
+    The rows c + Jp are at most ζ. The last `n_eq` of them are also at least −ζ.
+
+    In w = (ζ, p) the constraints are `apply(w) ≤ limits`: the lower bounds of w, its upper
+    bounds, the rows, and the second sides of the equalities.
+    """
+
+    gradient: Array
+    hessian: Symmetric
+    values: Array
+    jacobian: Jacobian
+    noise: Array  # rounding in each value: a row violated by less counts as met
+    n_eq: int
+    lower: Array
+    upper: Array
+    scale: Array  # of each variable
+    mu: Array
+    nu: Array
+    cap: Array
+
+    def sides(self, per_row: Array, sign: int = 1) -> Array:
+        """Append the second side of each equality."""
+        return jnp.concatenate([per_row, sign * per_row[len(per_row) - self.n_eq :]])
+
+    def fold(self, per_constraint: Array) -> tuple[Array, Array]:
+        """Each row's first side, and its second side or zero."""
+        m = self.values.size
+        sides = per_constraint[2 * self.gradient.size + 2 :]
+        return sides[:m], jnp.pad(sides[m:], (m - self.n_eq, 0))
+
+    def per_constraint(self, of_w: Array, of_rows: Array) -> Array:
+        """The same value for both bounds of a variable, and for both sides of a row."""
+        return jnp.concatenate([of_w, of_w, self.sides(of_rows)])
+
+    def limits(self) -> Array:
+        zero = jnp.zeros(1, self.gradient.dtype)
+        rows = self.sides(-self.values, -1)
+        return jnp.concatenate([zero, -self.lower, self.cap[None], self.upper, rows])
+
+    def apply(self, w: Array) -> Array:
+        return jnp.concatenate([-w, w, self.sides(self.jacobian.times(w[1:]), -1) - w[0]])
+
+    def combine(self, multipliers: Array) -> Array:
+        """The transpose of `apply`."""
+        size, (first, second) = self.gradient.size + 1, self.fold(multipliers)
+        rows = [-jnp.sum(first + second)[None], self.jacobian.transposed_times(first - second)]
+        return multipliers[size : 2 * size] - multipliers[:size] + jnp.concatenate(rows)
+
+
+class Duals(NamedTuple):
+    """What held a QP's solution. It is the guess for the next QP."""
+
+    multipliers: Array  # one to a row, signed for an equality
+    working_set: Array  # a mask over the constraints
+
+    @classmethod
+    def guess(cls, at_lower: Array, at_upper: Array, multipliers: Array, n_eq: int) -> "Duals":
+        """ζ = 0, these bounds, the equalities, and the rows that have a multiplier."""
+        rows = (multipliers != 0) | (jnp.arange(multipliers.size) >= multipliers.size - n_eq)
+        yes, no = jnp.ones(1, bool), jnp.zeros(1, bool)
+        parts = [yes, at_lower, no, at_upper, rows, jnp.zeros(n_eq, bool)]
+        return cls(multipliers, jnp.concatenate(parts))
+
+    def members(self, n: int) -> tuple[Array, Array, Array]:
+        """The lower bounds, upper bounds and rows in the working set."""
+        m, held = self.multipliers.size, self.working_set
+        sides = held[2 * n + 2 :]
+        rows = sides[:m] | jnp.pad(sides[m:], (2 * m - sides.size, 0))
+        return held[1 : n + 1], held[n + 2 : 2 * n + 2], rows
+
+
+class QPSolution(NamedTuple):
+    """The minimiser of a `LinfQP`."""
+
+    p: Array
+    zeta: Array
+    duals: Duals
+    cap_multiplier: Array
+    curvature: Array  # pᵀHp, with H as convex as the solver made it
+    nonconvex: Array  # H curves downwards along the working set
+    finished: Array  # if not, the solver must be called again, and the rest means nothing
+
+
+class QPSolver(Protocol):
+    """A solver may keep a pytree, its workspace, from one call to the next."""
+
+    def workspace(self, duals: Duals, x: Array) -> Any:
+        """The workspace before the first QP."""
+
+    def solve(self, qp: LinfQP, guess: Duals, workspace: Any) -> tuple[QPSolution, Any]:
+        """Go on with the QP that the workspace left unfinished, or else begin this one."""
+
+    def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
+        """The least ‖t / scale‖ with Jt = change on the chosen rows. A zero scale holds tⱼ = 0."""

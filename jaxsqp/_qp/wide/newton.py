@@ -1,0 +1,84 @@
+"""Newton's step on the QP's KKT conditions, which both kinds of wide step take.
+
+Each constraint has a softness, by which it gives way to a change in its multiplier: s/z in
+an interior-point step, and in an active-set step zero if it is held and infinite if not.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, largest, tiny
+from jaxsqp._linalg.systems import Factorise, rigidity
+from jaxsqp._qp.linf import LinfQP
+
+LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
+
+
+class Geometry(NamedTuple):
+    """What the steps need to know of a QP's constraints."""
+
+    limits: Array
+    present: Array  # the finite ones, without the upper bounds of fixed variables
+    fixed: Array  # the lower bounds of fixed variables, whose multipliers take either sign
+    width: Array  # how far each moves when p moves by its scale
+    compliance: Array  # how far each would give way to a unit multiplier, were H diagonal
+    slope: Array  # the mean change in g·p when one variable moves by its scale
+    stiffness: Array  # and the mean curvature, in the same units
+
+
+def geometry(qp: LinfQP) -> Geometry:
+    """The measures of a QP, which make every step independent of its units."""
+    limits, eps = qp.limits(), epsilon(qp.gradient)
+    slope = jnp.mean(jnp.abs(qp.gradient * qp.scale))
+    curvature = jnp.abs(qp.hessian.diagonal()) * qp.scale**2
+    stiffness = jnp.maximum(jnp.mean(curvature), eps**0.5 * slope)
+    stiffness = jnp.where(stiffness > 0, stiffness, eps**0.5 * qp.mu)
+    of_p = qp.scale**2 / jnp.maximum(curvature, LEAST_STIFFNESS * stiffness)
+    of_rows = qp.jacobian.map(jnp.square).times(of_p)
+    of_zeta = jnp.maximum(jnp.sum(of_rows) / max(of_rows.size, 1), eps / qp.mu)
+    widths = qp.jacobian.row_sizes(qp.scale)
+    widest = jnp.maximum(largest(widths), eps)
+    pinned, no = jnp.pad(qp.lower == qp.upper, (1, 0)), jnp.zeros_like(qp.sides(widths), bool)
+    return Geometry(
+        limits=jnp.where(limits < 1 / tiny(limits), limits, 0),
+        present=(limits < 1 / tiny(limits)) & ~jnp.concatenate([pinned & False, pinned, no]),
+        fixed=jnp.concatenate([pinned, pinned & False, no]),
+        width=qp.per_constraint(
+            jnp.append(widest, qp.scale), jnp.maximum(widths, eps**0.5 * widest)
+        ),
+        compliance=qp.per_constraint(
+            LEAST_STIFFNESS * jnp.append(of_zeta, of_p), jnp.maximum(of_rows, eps**0.5 * of_zeta)
+        ),
+        slope=slope,
+        stiffness=stiffness,
+    )
+
+
+def gradient_at(qp: LinfQP, shift: Array, w: Array) -> Array:
+    """The gradient of the QP's objective, with H shifted by `shift` / scale²."""
+    of_p = qp.gradient + qp.hessian.times(w[1:]) + shift / qp.scale**2 * w[1:]
+    return jnp.append(qp.mu + qp.nu * w[0], of_p)
+
+
+def conductance(shape: Geometry, softness: Array) -> Array:
+    """The weights d in the system. No constraint is quite rigid, so dependent ones do no harm."""
+    return 1 / (softness + shape.compliance / rigidity(softness))
+
+
+def factorise(qp: LinfQP, system: Factorise, d: Array, shift: Array) -> Callable[[Array], Array]:
+    """A solver for the QP's Hessian plus Aᵀ·diag(d)·A: the one system, bordered by ζ."""
+    size, (first, second) = qp.gradient.size + 1, qp.fold(d)
+    on_w = d[:size] + d[size : 2 * size]
+    solve_p = system(first + second, on_w[1:] + shift / qp.scale**2)
+    border = qp.jacobian.transposed_times(second - first)
+    following, corner = solve_p(border), qp.nu + on_w[0] + jnp.sum(first + second)
+    pivot = jnp.maximum(corner - border @ following, epsilon(d) * corner + tiny(d))
+
+    def solve(right: Array) -> Array:
+        zeta = (right[0] - following @ right[1:]) / pivot
+        return jnp.append(zeta, solve_p(right[1:]) - zeta * following)
+
+    return solve

@@ -1,0 +1,163 @@
+"""What `solve`, `solve_batch` and `minimize` share: from a call to a solver, and back to a result."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp._method.start import WarmStart
+from jaxsqp._method.state import Tolerances
+from jaxsqp._options import Options, static_part, tolerance
+from jaxsqp._problem.flat import Data, solver_numerics
+from jaxsqp._problem.identity import identity
+from jaxsqp._problem.inputs import check_not_varying, is_traced, numbers_of
+from jaxsqp._problem.layout import Variables, flatten, is_numeric, rebuild
+from jaxsqp._problem.staging import Staged, stage
+from jaxsqp._problem.tracing import Traces, trace
+from jaxsqp._result import History, Multipliers, Result
+from jaxsqp._run.planning import plan_for
+from jaxsqp._run.sensitivity import Differentiable, with_derivatives
+from jaxsqp._run.solver import Answer, Solver, Task
+from jaxsqp._run.watch import as_history
+from jaxsqp._status import Status
+
+
+class _ShowsX:
+    """The observer that hands each x to a callback. Equal callbacks share a compilation."""
+
+    def __init__(self, callback: Callable[[Any], Any], x: Variables) -> None:
+        # The start's numbers must not outlive the call, and its fixed leaves are part of x.
+        leaves = [0 if is_numeric(leaf) else leaf for leaf in jax.tree.leaves(x.template)]
+        self.callback, self.x = callback, x._replace(template=rebuild(x.template, leaves))
+        self.key = identity(callback), *map(identity, leaves)
+
+    def __call__(self, row: History) -> Any:
+        return self.callback(self.x.whole(row.x))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ShowsX) and other.key == self.key
+
+
+class Call(NamedTuple):
+    """A call, ready to run."""
+
+    solver: Solver
+    task: Task
+    x: Variables
+    traces: Traces
+
+    def restore(self, result: Result) -> Result:
+        """Put back what cannot pass through a compiled program: the leaves that are no numbers."""
+        arrays, leaves = iter(result.aux), jax.tree.leaves(self.traces.aux)
+        aux = rebuild(self.traces.aux, (next(arrays) if is_numeric(x) else x for x in leaves))
+        return dataclasses.replace(result, x=self.x.whole(result.x), aux=aux)
+
+
+def warm_start_for(
+    warm_start: Result | None, solver: Solver, batch: tuple[int, ...] = ()
+) -> WarmStart | None:
+    """What a warm start passes on, once it is known to fit the problem."""
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Result):
+        raise TypeError(
+            f"warm_start must be the Result of an earlier solve, not {type(warm_start).__name__}. "
+            "Pass a starting point as x0."
+        )
+    layouts = (solver.staged.x, solver.staged.ineq, solver.staged.eq)
+    for name, old, new in zip(("x0", "ineq", "eq"), warm_start._layouts, layouts, strict=True):
+        if old != new:
+            raise ValueError(
+                f"warm_start comes from a problem whose {name} has the shape {old}, but here it "
+                f"has the shape {new}. Leave warm_start out when the shapes change."
+            )
+    if jnp.shape(warm_start.success) != batch:
+        raise ValueError(
+            f"warm_start has the batch shape {jnp.shape(warm_start.success)}, but the problem has "
+            f"{batch}. Give one result to each problem, with vmap or solve_batch."
+        )
+    legacy = warm_start._legacy if warm_start._model == solver.plan.hessian else None
+    return WarmStart(warm_start.success, warm_start.multipliers[:2], legacy)
+
+
+def _flat_hint(x: Variables) -> Any:
+    leaves = jax.tree.leaves(numbers_of(x.template))
+    if is_traced(leaves) or any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+        return jax.ShapeDtypeStruct((x.layout.size,), x.dtype)
+    return np.concatenate([np.ravel(np.asarray(leaf, x.dtype)) for leaf in leaves])
+
+
+def prepare(
+    functions: Sequence[Any],
+    x: Variables,
+    bounds: tuple[Any, Any],
+    args: Any,
+    has_aux: bool,
+    options: Options,
+    callback: Callable[[Any], Any] | None,
+) -> Call:
+    """Trace the functions and plan the solve. `bounds` is flat, and the task starts cold."""
+    real = x.dtype.type
+    limits = (real(tolerance(options, name, x.dtype)) for name in ("tol", "feasibility_tol"))
+    tolerances = Tolerances(*limits, np.int32(options.max_iter), real(0))
+    traces = trace(functions, x, args, has_aux)
+    staged, parameters = stage(traces, x, args, second=options.hessian == "exact")
+    data = Data(parameters, *bounds)
+    plan = plan_for(staged, lambda: _flat_hint(x), data, options)
+    observer = None if callback is None else _ShowsX(callback, x)
+    in_step = not options.tune_for_cpu or jax.default_backend() != "cpu"
+    solver = Solver(staged, plan, static_part(options), observer, in_step)
+    return Call(solver, Task(numbers_of(x.template), data, None, tolerances), x, traces)
+
+
+def differentiable_part(answer: Answer) -> Differentiable:
+    """It may have batch axes, and hold NumPy arrays."""
+    found = answer.outcome
+    lower, upper = (-found.bound_multipliers).clip(0), found.bound_multipliers.clip(0)
+    return Differentiable(found.x, found.f, found.multipliers, lower, upper)
+
+
+def to_result(solver: Solver, answer: Answer, solution: Differentiable, aux: list[Array]) -> Result:
+    """An answer in the user's shapes. It may have batch axes, and hold NumPy arrays."""
+    staged: Staged = solver.staged
+    return Result(
+        x=staged.x.unflatten(solution.x),
+        fun=solution.f,
+        success=answer.status == int(Status.SUCCESS),
+        status=answer.status,
+        multipliers=Multipliers(
+            ineq=staged.ineq.unflatten(solution.multipliers[..., : staged.ineq.size]),
+            eq=staged.eq.unflatten(solution.multipliers[..., staged.ineq.size :]),
+            lower=staged.x.unflatten(solution.lower),
+            upper=staged.x.unflatten(solution.upper),
+        ),
+        violation=answer.outcome.violation,
+        stationarity=answer.outcome.stationarity,
+        nit=answer.counts[..., 0],
+        nfev=answer.counts[..., 1],
+        njev=answer.counts[..., 2],
+        history=None if answer.records is None else as_history(answer.records, staged.x),
+        aux=aux,
+        _legacy=answer.legacy,
+        _culprit=answer.culprit,
+        _model=solver.plan.hessian,
+        _layouts=(staged.x, staged.ineq, staged.eq),
+    )
+
+
+def solve_task(solver: Solver, task: Task) -> Result:
+    """The whole solve as a pure, differentiable function of arrays."""
+    check_not_varying(task)
+    with solver_numerics():
+        task = task._replace(x0=flatten(task.x0, solver.staged.dtype))
+        answer = solver.run_mappable(lax.stop_gradient(task))
+        success, found = answer.status == int(Status.SUCCESS), differentiable_part(answer)
+        solution = with_derivatives(solver, task.data, found, success, task.tolerances.tol)
+        return to_result(solver, answer, solution, solver.problem(task.data).aux(solution.x))

@@ -1,0 +1,196 @@
+"""Derivatives of a solution, by the implicit function theorem on the KKT conditions.
+
+Nothing here is traced unless a solve is differentiated.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsqp._arrays import tiny
+from jaxsqp._problem.flat import Data, Problem, solver_numerics
+from jaxsqp._run import kkt
+from jaxsqp._run.solver import Solver
+
+WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
+LARGEST_STORED = 1000  # variables, for a dense Hessian
+
+
+class Differentiable(NamedTuple):
+    """The part of an answer that has derivatives."""
+
+    x: Array
+    f: Array
+    multipliers: Array
+    lower: Array  # the multipliers of the bounds
+    upper: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(
+    solver: Solver, data: Data, solution: Differentiable, success: Array, tol: Array
+) -> Differentiable:
+    """The solution unchanged, now a differentiable function of the data."""
+    return solution
+
+
+def _bend(problem: Problem, at: Differentiable) -> Callable[[Array], Array]:
+    """The Hessian's product. A variable that a bound holds may have infinite curvature."""
+
+    def product(vector: Array) -> Array:
+        found = problem.hessian_times(at.x, jnp.ones_like(at.f), at.multipliers, vector)
+        held = (at.lower + at.upper > 0) | (problem.lower == problem.upper)
+        return jnp.where(held & ~jnp.isfinite(found), 0, found)
+
+    return product
+
+
+def _system(solver: Solver, problem: Problem, at: Differentiable, tol: Array) -> kkt.KKT:
+    """The equalities are active, and so is each constraint with a clear multiplier."""
+    gradient, jacobian, _ = problem.derivatives(at.x)
+    plan, bend, hessian = solver.plan, _bend(problem, at), None
+    if plan.hessian == "exact" or (not plan.is_sparse and at.x.size <= LARGEST_STORED):
+        hessian = problem.hessian(at.x, jnp.ones_like(at.f), at.multipliers)
+    extent = jnp.maximum(jnp.abs(at.x), 1)
+    curvature = jnp.abs(bend(extent) if hessian is None else hessian.diagonal() * extent)
+    floor = jnp.minimum(tol, WEAKEST) * jnp.maximum(jnp.abs(gradient), jnp.minimum(curvature, 1))
+    pinned = (at.lower + at.upper > floor) | (problem.lower == problem.upper)
+    pushes = jnp.abs(at.multipliers) * jacobian.row_sizes(1 / (floor + tiny(floor))) > 1
+    return kkt.KKT(bend, hessian, jacobian, pinned, pushes | problem.is_eq)
+
+
+def _spoil(values: Array, spoilt: Array, f: Array) -> Array:
+    """A linear map, and its own transpose, that gives NaN for a non-zero entry if `spoilt`.
+
+    Zero stays zero, so a masked lane adds nothing to a gradient. The factor is 1, but its
+    dependence on `f` passes the NaN on to higher derivatives.
+    """
+    one = 1 + jnp.where(spoilt, f - lax.stop_gradient(f), 0)
+    return lax.custom_linear_solve(
+        lambda v: v * jnp.where(v == 0, 1, one),
+        jnp.where(spoilt, values, 0),
+        lambda _, v: jnp.where(v == 0, v, jnp.nan),
+        symmetric=True,
+    )
+
+
+def _nan_unless(valid: Array, change: Array, inputs: list[Array], marker: Array) -> Array:
+    """`change` where valid. Otherwise NaN, unless no input changes or no one asks."""
+    spoilt = sum(_spoil(t.astype(change.dtype), ~valid, marker).sum() for t in inputs)
+    return jnp.where(valid, change, 0) + _spoil(
+        jnp.broadcast_to(spoilt, change.shape), ~valid, marker
+    )
+
+
+def _gate(valid: Array, value: Any) -> Any:
+    """The same values, through which nothing flows back from an invalid lane."""
+
+    def gate(leaf: Any) -> Any:
+        traced = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return lax.select(valid, leaf, lax.stop_gradient(leaf)) if traced else leaf
+
+    return jax.tree.map(gate, value)
+
+
+def _tangent_of(
+    function: Callable[[Data], Any], data: Data, changes: list[Any], valid: Array
+) -> Any:
+    """The change in a function of the data, from the leaves that do change."""
+    leaves, tree = jax.tree.flatten(data)
+    moving = {i: t for i, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
+
+    def of_moving(own: dict[int, Array]) -> Any:
+        return function(
+            jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    gated = {i: lax.select(valid, t, jnp.zeros_like(t)) for i, t in moving.items()}
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (gated,))[1]
+
+
+def _gaps(problem: Problem, solution: Differentiable, c: Array) -> Array:
+    """The constraints' values, each bound on the side that holds its variable."""
+    bound = jnp.where(solution.upper > 0, problem.upper, problem.lower)
+    return jnp.concatenate([solution.x - jnp.where(jnp.isfinite(bound), bound, 0), c])
+
+
+def _signed(solution: Differentiable) -> Array:
+    return jnp.concatenate([solution.upper - solution.lower, solution.multipliers])
+
+
+def _change_in_f(
+    solver: Solver, data: Data, changes: list[Any], solution: Differentiable, success: Array
+) -> Array:
+    """By the envelope theorem, which holds even where x is not unique."""
+    data, solution = _gate(success, (data, solution))
+
+    def lagrangian(data: Data) -> Array:
+        problem = solver.problem(data)
+        f, c = problem.values(solution.x)
+        return f + _signed(solution) @ _gaps(problem, solution, c)
+
+    return _tangent_of(lagrangian, data, changes, success)
+
+
+def _change_in_point(
+    solver: Solver, data: Data, changes: list[Any], solution: Differentiable, success: Array, tol: Array
+) -> tuple[Array, Array]:
+    """The change in x and in the signed multipliers, and whether it exists."""
+    n, one = solution.x.size, jnp.ones_like(solution.f)
+    fixed_data, fixed_solution = lax.stop_gradient((data, solution))
+    system = _system(solver, solver.problem(fixed_data), fixed_solution, tol)
+    solve, strict = kkt.solver(system, one.dtype)
+    valid, held = success & strict, jnp.concatenate([system.pinned, system.active])
+
+    data, solution = _gate(valid, (data, solution))
+    problem = solver.problem(data)
+    bend, jacobian = _bend(problem, solution), problem.derivatives(solution.x)[1]
+
+    def residuals(data: Data) -> Array:
+        problem = solver.problem(data)
+        pull = problem.lagrangian_gradient(solution.x, one, solution.multipliers)
+        gaps = _gaps(problem, solution, problem.values(solution.x)[1])
+        return jnp.concatenate([pull, jnp.where(held, gaps, 0)])
+
+    def kkt_product(change: Array) -> Array:
+        dx, signed = jnp.split(change, [n])
+        active = jnp.where(held, signed, 0)
+        moved = jnp.where(held, jnp.concatenate([dx, jacobian.times(dx)]), signed)
+        forces = bend(dx) + active[:n] + jacobian.transposed_times(active[n:])
+        return jnp.concatenate([forces, moved])
+
+    def solve_if_valid(_: Any, right: Array) -> Array:
+        return jnp.where(valid, solve(right), 0)
+
+    right = -_tangent_of(residuals, data, changes, valid)
+    return lax.custom_linear_solve(kkt_product, right, solve_if_valid, symmetric=True), valid
+
+
+def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, Differentiable]:
+    data, solution, success, tol = primals
+    solution = with_derivatives(solver, data, solution, success, tol)
+    changes = jax.tree.leaves(tangents[0])
+    inputs = [t for t in changes if not isinstance(t, SymbolicZero)]
+    if not inputs:
+        return solution, jax.tree.map(jnp.zeros_like, solution)
+    with solver_numerics():
+        df = _change_in_f(solver, data, changes, solution, success)
+        change, valid = _change_in_point(solver, data, changes, solution, success, tol)
+        n = solution.x.size
+        dx, signed = jnp.split(change, [n])
+        lower = jnp.where(solution.lower > 0, -signed[:n], 0)
+        upper = jnp.where(solution.upper > 0, signed[:n], 0)
+        point = jnp.concatenate([dx, lower, upper, signed[n:]])
+        point = _nan_unless(valid, point, inputs, solution.x.sum())
+        dx, lower, upper, rows = jnp.split(point, [n, 2 * n, 3 * n])
+        return solution, Differentiable(
+            dx, _nan_unless(success, df, inputs, solution.f), rows, lower, upper
+        )
+
+
+with_derivatives.defjvp(_jvp, symbolic_zeros=True)

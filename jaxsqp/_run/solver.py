@@ -1,0 +1,149 @@
+"""The one `lax.while_loop`, from a flat problem to its flat answer."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+from jaxsqp._arrays import epsilon, largest
+from jaxsqp._method.algorithm import iterate
+from jaxsqp._method.method import Method
+from jaxsqp._method.start import WarmStart, bequeath, initialise
+from jaxsqp._method.state import Outcome, State, Tolerances
+from jaxsqp._options import Options
+from jaxsqp._problem.flat import Data, Problem, lean_tracing, solver_numerics
+from jaxsqp._problem.staging import Staged
+from jaxsqp._run.kernels import in_kernels
+from jaxsqp._run.planning import Plan
+from jaxsqp._run.watch import Observer, Watcher
+from jaxsqp._status import RUNNING, Fault, Status
+
+# The operations in a CPU kernel. Small kernels compile side by side, which shortens the
+# wait for one answer. A batch is worth a longer wait for a single kernel, which runs faster.
+SINGLE_KERNEL = 300
+BATCH_KERNEL = 20_000
+LARGEST_IN_KERNELS = 150  # variables
+
+
+class Task(NamedTuple):
+    """The arrays of one problem."""
+
+    x0: Any
+    data: Data
+    warm: WarmStart | None
+    tolerances: Tolerances
+
+
+class Answer(NamedTuple):
+    """A `Result` in flat arrays."""
+
+    outcome: Outcome
+    status: Array
+    counts: Array  # nit, nfev and njev
+    culprit: Array
+    legacy: Array
+    records: Array | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """Everything static about a solve. Its methods are pure functions of arrays."""
+
+    staged: Staged
+    plan: Plan
+    options: Options
+    observer: Observer | None
+    in_step: bool  # whether this is the program that an accelerator gets
+
+    def problem(self, data: Data) -> Problem:
+        return Problem(self.staged, self.plan.storage, data)
+
+    def _method(self, task: Task) -> Method:
+        warm = task.warm is not None
+        return self.plan.method(self.options, self.staged.x.size, warm, self.in_step)
+
+    @property
+    def _watcher(self) -> Watcher:
+        title = str(self.plan) if self.options.verbose else None
+        rows = self.options.max_iter + 1 if self.options.history else 0
+        return Watcher(self.staged.x, title, rows, self.observer)
+
+    @lean_tracing()
+    def start(self, task: Task) -> State:
+        log = self._watcher.blank_log(task.x0)
+        return initialise(self.problem(task.data), self._method(task), task.x0, task.warm, log)
+
+    def unfinished(self, state: State) -> Array:
+        # The second test always holds. But XLA spends a second or so looking for the trip count
+        # of a loop whose condition reads a single value.
+        return (state.status == RUNNING) & (state.counts.nit >= 0)
+
+    @lean_tracing()
+    def advance(self, task: Task, state: State) -> State:
+        problem, method = self.problem(task.data), self._method(task)
+        return iterate(problem, method, task.tolerances, self._watcher, state)
+
+    @lean_tracing()
+    def finish(self, task: Task, state: State) -> Answer:
+        status, fault = state.status, state.last.fault
+        if self.plan.is_sparse:
+            misled = (status == Status.SUCCESS) & ~self._holds_without_pattern(task, state)
+            status = jnp.where(misled, jnp.int32(Status.STALLED), status)
+            fault = jnp.where(misled, Fault.PATTERN, fault)
+        return Answer(
+            outcome=state.best,
+            status=status,
+            counts=jnp.stack(state.counts),
+            culprit=jnp.where(status == Status.INFEASIBLE, state.best.worst_row, fault),
+            legacy=bequeath(self._method(task), state),
+            records=state.log[1] if self.options.history else None,
+        )
+
+    def _holds_without_pattern(self, task: Task, state: State) -> Array:
+        """Whether the user's own functions agree that the point is stationary."""
+        best, one = state.best, jnp.ones_like(state.best.f)
+        pull = self.problem(task.data).lagrangian_gradient(best.x, one, best.multipliers)
+        terms = state.point.jacobian.map(jnp.abs).transposed_times(jnp.abs(best.multipliers))
+        slope = jnp.maximum(largest(best.gradient), largest(state.scales.curvature))
+        allowed = task.tolerances.tol * slope + 1e3 * epsilon(pull) * (largest(terms) + slope)
+        free = jnp.where(best.bound_multipliers == 0, pull, 0)
+        wrong_way = jnp.where(pull * best.bound_multipliers > 0, pull, 0)
+        return largest(free + wrong_way) <= 2 * best.stationarity + allowed
+
+    def run(self, task: Task) -> Answer:
+        """The whole solve."""
+        last = lax.while_loop(self.unfinished, functools.partial(self.advance, task), self.start(task))
+        return self.finish(task, last)
+
+    def tuned(self, function: Any, size: int) -> Any:
+        """A function that runs solves in turn, compiled as suits a CPU."""
+        if self.staged.x.size > LARGEST_IN_KERNELS or self.plan.is_sparse:
+            return function
+        return functools.partial(in_kernels, function, size=size)
+
+    def run_mappable(self, task: Task) -> Answer:
+        """`run`, which under `vmap` on a CPU takes the problems one after another.
+
+        Vectorised, every lane pays for every branch and waits for the slowest. Only an
+        accelerator has the width to make that worth while.
+        """
+        if self.in_step:
+            return self.run(task)
+        run = jax.jit(self.run)
+        mappable = custom_vmap(lambda task: self.tuned(run, SINGLE_KERNEL)(task))
+
+        @mappable.def_vmap
+        @solver_numerics()
+        def run_many(size: int, batched: Any, tasks: Task) -> tuple[Answer, Any]:
+            axes = (jax.tree.map(lambda flag: 0 if flag else None, batched[0]),)
+            in_turn = sequential_vmap(lambda task: self.tuned(run, BATCH_KERNEL)(task))
+            together = dataclasses.replace(self, in_step=True).run
+            on_cpu, elsewhere = (jax.vmap(way, axes, axis_size=size) for way in (in_turn, together))
+            answers = lax.platform_dependent(tasks, cpu=on_cpu, default=elsewhere)
+            return answers, jax.tree.map(lambda _: True, answers)
+
+        return mappable(task)

@@ -1,0 +1,115 @@
+"""SciPy's constraints and bounds, in the terms of `solve`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import optimize, sparse
+
+from jaxsqp.scipy._functions import Given
+
+LARGEST_MADE_DENSE = 4096  # entries of a sparse matrix
+
+
+class Constraint(NamedTuple):
+    """lower ≤ function(x) ≤ upper."""
+
+    given: Given
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def _product(x: Array, matrix: Any) -> Array:
+    if not sparse.issparse(matrix) or np.prod(matrix.shape) <= LARGEST_MADE_DENSE:
+        return jnp.dot(np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float), x)
+    entries = sparse.coo_array(matrix, dtype=float)
+    return jnp.zeros(matrix.shape[0]).at[entries.row].add(entries.data * jnp.asarray(x)[entries.col])
+
+
+def _read(name: str, constraint: Any, n: int) -> tuple[Given, Any, Any]:
+    """A constraint's function and two limits."""
+    if isinstance(constraint, optimize.LinearConstraint | optimize.NonlinearConstraint):
+        if np.any(constraint.keep_feasible):
+            message = "Constraint option `keep_feasible` is ignored by this method."
+            warnings.warn(message, optimize.OptimizeWarning, stacklevel=4)
+        if isinstance(constraint, optimize.NonlinearConstraint):
+            return Given(name, constraint.fun, constraint.jac, ()), constraint.lb, constraint.ub
+        if constraint.A.shape[1] != n:
+            raise ValueError(f"{name} has {constraint.A.shape[1]} columns for {n} variables.")
+        return Given(name, _product, None, (constraint.A,)), constraint.lb, constraint.ub
+    if not isinstance(constraint, Mapping):
+        raise TypeError(
+            f"{name} must be a dictionary, a LinearConstraint or a NonlinearConstraint, not "
+            f"{type(constraint).__name__}."
+        )
+    if "type" not in constraint:
+        raise KeyError(f"{name} has no type. Give 'eq' or 'ineq'.")
+    kind = str(constraint["type"]).lower()
+    if kind not in ("eq", "ineq"):
+        raise ValueError(f"Unknown constraint type {constraint['type']!r}. Give 'eq' or 'ineq'.")
+    if not callable(constraint.get("fun")):
+        raise ValueError(f"{name} has no function. Give it as 'fun'.")
+    args = constraint.get("args", ())
+    args = tuple(args) if np.iterable(args) else (args,)
+    given = Given(name, constraint["fun"], constraint.get("jac"), args)
+    return given, 0, 0 if kind == "eq" else np.inf
+
+
+def read_constraints(constraints: Any, n: int) -> list[Constraint]:
+    """One constraint, or a sequence of them, for n variables."""
+    if isinstance(constraints, Mapping | optimize.LinearConstraint | optimize.NonlinearConstraint):
+        constraints = [constraints]
+    found = []
+    for number, constraint in enumerate(() if constraints is None else constraints):
+        given, *sides = _read(f"Constraint {number}", constraint, n)
+        lower, upper = np.broadcast_arrays(*(np.asarray(side, float).ravel() for side in sides))
+        lower, upper = _without_nan(lower, upper)
+        if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+            raise ValueError(f"Constraint {number} needs lb <= ub with room between.")
+        found.append(Constraint(given, lower, upper))
+    return found
+
+
+def as_rows(constraints: list[Constraint], values: list[Array]) -> tuple[Array, Array]:
+    """The inequalities and the equalities, in SLSQP's order."""
+    ineq: list[Array] = []
+    eq: list[Array] = []
+    late: list[Array] = []  # SciPy puts the inequalities of a mixed constraint last
+    for (given, lower, upper), value in zip(constraints, values, strict=True):
+        if lower.size not in (1, value.size):
+            raise ValueError(f"{given.name} has {value.size} values, but lb and ub have {lower.size}.")
+        equal = lower == upper
+        one_sided = late if equal.any() else ineq
+        for group, rows, sign, limit in (
+            (eq, equal, -1, lower),
+            (one_sided, ~equal & np.isfinite(lower), -1, lower),
+            (one_sided, ~equal & np.isfinite(upper), 1, upper),
+        ):
+            if rows.any():
+                kept = value if rows.all() else value[np.flatnonzero(rows)]
+                group.append(sign * (kept - limit[rows]))
+    return jnp.concatenate([jnp.zeros(0), *ineq, *late]), jnp.concatenate([jnp.zeros(0), *eq])
+
+
+def _without_nan(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In SciPy, NaN means no limit."""
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
+def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """`(lower, upper)` from `Bounds`, or from pairs in which `None` is no limit."""
+    if isinstance(bounds, optimize.Bounds):
+        lower, upper = (np.asarray(side, float) for side in (bounds.lb, bounds.ub))
+    else:
+        pairs = [] if bounds is None else list(bounds)
+        if not pairs:
+            return None
+        if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+            raise ValueError("bounds must be a Bounds, or one (low, high) pair for each variable.")
+        lower, upper = np.array([[np.asarray(end, float).item() for end in pair] for pair in pairs]).T
+    if np.any(lower > upper):
+        raise ValueError("An upper bound is less than the corresponding lower bound in bounds.")
+    return _without_nan(lower, upper)
