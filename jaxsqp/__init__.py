@@ -10,7 +10,16 @@ from jaxsqp._result import History, Multipliers, Result
 from jaxsqp._solve import solve
 from jaxsqp._status import Status
 
-__all__ = ["History", "Multipliers", "Options", "Outputs", "Result", "Status", "solve", "solve_batch"]
+__all__ = [
+    "History",
+    "Multipliers",
+    "Options",
+    "Outputs",
+    "Result",
+    "Status",
+    "solve",
+    "solve_batch",
+]
 
 
 def __getattr__(name: str) -> _types.ModuleType:

@@ -62,7 +62,11 @@ def first_true(*cases: tuple[Array, Array | int], otherwise: Array) -> Array:
 
 def when(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds, and otherwise `value` at no cost."""
-    return value if condition is False else lax.cond(condition, change, lambda unchanged: unchanged, value)
+    return (
+        value
+        if condition is False
+        else lax.cond(condition, change, lambda unchanged: unchanged, value)
+    )
 
 
 def if_any(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -66,5 +66,7 @@ def solve(
     sides = inputs.flat_bounds(bounds, x.layout, x.dtype)
     call = prepare((f, ineq, eq), x, sides, args, has_aux, options, callback)
     solver = call.solver
-    compiled = solver.staged.cache.get(solver, lambda: jax.jit(functools.partial(solve_task, solver)))
+    compiled = solver.staged.cache.get(
+        solver, lambda: jax.jit(functools.partial(solve_task, solver))
+    )
     return call.restore(compiled(call.task._replace(warm=warm_start_for(warm_start, solver))))

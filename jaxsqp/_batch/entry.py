@@ -38,7 +38,10 @@ def _needs_one_program(leaves: list[Any]) -> bool:
 def _solve_in_chunks(batch: Batch, split: Split, size: int, progress: bool) -> Result:
     solver, mesh = batch.solver, Mesh(np.array(_devices()), (AXIS,))
     own = jax.tree.map(lambda leaf: type_of(leaf, skip_axes=1), split.batched)
-    shared, lanes = jax.tree.map(type_of, split.shared), bucket(size, mesh) if solver.in_step else None
+    shared, lanes = (
+        jax.tree.map(type_of, split.shared),
+        bucket(size, mesh) if solver.in_step else None,
+    )
     program = solver.staged.cache.get(
         (batch, mesh, tuple(own), tuple(shared), lanes),
         functools.partial(batch.compile, mesh, own, shared, lanes),

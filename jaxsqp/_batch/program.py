@@ -61,7 +61,9 @@ class Batch:
         """The batch as one pure function, for `jit` and `grad`."""
         return jax.vmap(lambda own: solve_task(self.solver, self.task(own, shared)))(batched)
 
-    def compile(self, mesh: Mesh, batched: list[Any], shared: list[Any], size: int | None) -> Program:
+    def compile(
+        self, mesh: Mesh, batched: list[Any], shared: list[Any], size: int | None
+    ) -> Program:
         """`batched` has the types of one problem's leaves. `size` is the batch's `bucket`."""
         if size is None:
             return self._compile(mesh, batched, shared, self._capacity(batched, *CPU_CHUNK), None)

@@ -150,7 +150,9 @@ def solve_from_host(
     return answers
 
 
-def solve_on_devices(program: Program, batched: Any, shared: Any, size: int, progress: bool) -> Solved:
+def solve_on_devices(
+    program: Program, batched: Any, shared: Any, size: int, progress: bool
+) -> Solved:
     """Every problem's answer. Neither the inputs nor the answers pass through the host."""
     mesh, slots = program.mesh, np.arange(program.capacity)
     spread, whole = (NamedSharding(mesh, spec) for spec in (PartitionSpec(AXIS), PartitionSpec()))
@@ -159,7 +161,10 @@ def solve_on_devices(program: Program, batched: Any, shared: Any, size: int, pro
         for start in range(0, size, most):
             ends = _ends(slice(start, min(start + most, size)), mesh.size)
             counts, dealt = np.diff(ends), np.minimum(ends[:-1, None] + slots, size - 1)
-            inputs = ([leaf if leaf is None else leaf[dealt] for leaf in batched], counts.astype(np.int32))
+            inputs = (
+                [leaf if leaf is None else leaf[dealt] for leaf in batched],
+                counts.astype(np.int32),
+            )
             found = program.compiled(*jax.device_put(inputs, spread), shared)
             parts.append(jax.block_until_ready(_picked(found, np.nonzero(slots < counts[:, None]))))
             report(int(counts.sum()))

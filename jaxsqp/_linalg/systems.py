@@ -20,9 +20,12 @@ Solve = Callable[[Array], Array]  # gives NaN if the factorisation failed
 Factorise = Callable[[Array, Array], Solve]  # from d and e
 
 
-def rigidity(like: Array) -> float:
-    """How much stiffer than H a row may be made. Beyond this, H is lost in the row's rounding."""
-    return epsilon(like) ** -0.65
+def rigidity(jacobian: Jacobian, like: Array) -> float:
+    """How much stiffer than H a row may be made, before H is lost in the row's rounding.
+
+    A long chain of sparse rows is only as stiff as their series, so it needs more.
+    """
+    return epsilon(like) ** (-0.7 if isinstance(jacobian, SparseJacobian) else -0.58)
 
 
 def system(hessian: Symmetric, jacobian: Jacobian) -> Factorise:

@@ -29,7 +29,9 @@ def iterate(
     point, scales, solving = state.point, state.scales, state.step.pending
 
     # Step 2. Solve the ℓ∞ QP.
-    solve = functools.partial(solve_subproblem, problem, method, tolerances, point, state.hessian, scales)
+    solve = functools.partial(
+        solve_subproblem, problem, method, tolerances, point, state.hessian, scales
+    )
     step, merit, duals, workspace = when(
         solving, solve, Proposal(state.step, state.merit, state.duals, state.workspace)
     )
@@ -49,7 +51,9 @@ def iterate(
     # Step 4. Calculate the second-order correction.
     t = when(
         arc_search.wants_correction(step, trial) if problem.n_rows else False,
-        lambda _: arc_search.second_order_correction(problem, method, point, step, duals, scales, trial.point.c),
+        lambda _: arc_search.second_order_correction(
+            problem, method, point, step, duals, scales, trial.point.c
+        ),
         step.correction,
     )
 

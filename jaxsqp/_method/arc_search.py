@@ -79,9 +79,13 @@ def attempt_step(
     slack = _merit_rounding(point, merit, theta, multipliers, scales, probed)
     sufficient = achieved >= method.options.rho * step.alpha * step.decrease - slack
     new = point._replace(x=x, f=f, c=c)
-    excused = ~sufficient & method.safeguards.excuses(merit, step, multipliers, point, new, new_theta)
+    excused = ~sufficient & method.safeguards.excuses(
+        merit, step, multipliers, point, new, new_theta
+    )
     allowed = new_theta <= jnp.where(step.guarded, theta, jnp.maximum(theta, merit.ceiling))
-    passed = all_finite(arc, f, c) & ((step.purpose != Purpose.DESCEND) | ((sufficient | excused) & allowed))
+    passed = all_finite(arc, f, c) & (
+        (step.purpose != Purpose.DESCEND) | ((sufficient | excused) & allowed)
+    )
 
     gradient, jacobian, sound = when(
         passed,
@@ -91,7 +95,16 @@ def attempt_step(
     slopes = jnp.append(jnp.sum(jnp.abs(gradient)), jacobian.map(jnp.abs).times(jnp.ones_like(x)))
     fault = _fault(jnp.append(f, c), slopes, sound)
     new, accepted = Point(x, f, c, gradient, jacobian), passed & (fault == Fault.NONE)
-    return Trial(new, jnp.asarray(True), passed, excused, accepted, achieved, excused | (achieved > slack), fault)
+    return Trial(
+        new,
+        jnp.asarray(True),
+        passed,
+        excused,
+        accepted,
+        achieved,
+        excused | (achieved > slack),
+        fault,
+    )
 
 
 def no_trial(point: Point, fault: Array) -> Trial:
@@ -101,7 +114,13 @@ def no_trial(point: Point, fault: Array) -> Trial:
 
 
 def second_order_correction(
-    problem: Problem, method: Method, point: Point, step: Step, duals: Duals, scales: Scales, c: Array
+    problem: Problem,
+    method: Method,
+    point: Point,
+    step: Step,
+    duals: Duals,
+    scales: Scales,
+    c: Array,
 ) -> Array:
     """Step 4 for c at x + p, with `= 0` as in section 3. Variables on an active bound stay."""
     p = step.p
@@ -134,6 +153,8 @@ def next_on_arc(
     moves = jnp.any(alpha * jnp.abs(step.p) > eps * (jnp.abs(point.x) / 4 + eps * scales.variables))
     hopeless = ~moves | (step.trials >= MAX_TRIALS) | (trial.fault == Fault.PATTERN)
     following = step._replace(
-        correction=t, alpha=jnp.where(trial.made, alpha, step.alpha), trials=step.trials + trial.made
+        correction=t,
+        alpha=jnp.where(trial.made, alpha, step.alpha),
+        trials=step.trials + trial.made,
     )
     return following, trial.made & (trial.accepted | hopeless)

@@ -43,7 +43,9 @@ def test(
     point, merit, step, setbacks = state.point, state.merit, state.step, state.setbacks
     stalled = setbacks.probed & (setbacks.failures > 0)
     tight, multipliers = method.scaling.tightens, state.duals.multipliers
-    verdict = judge(problem, tolerances, tight, point, merit, step, multipliers, state.scales, stalled)
+    verdict = judge(
+        problem, tolerances, tight, point, merit, step, multipliers, state.scales, stalled
+    )
     stop, log = watch(state, verdict, proposed)
     interruption = first_true(
         (state.counts.nit >= tolerances.max_iter, Status.MAX_ITER),
@@ -68,7 +70,9 @@ def test(
         _is_better(state.best, verdict.outcome),
     )
     best = select(proposed & ~keep & ~due, verdict.outcome, state.best)
-    return state._replace(setbacks=setbacks, best=best, log=log), Halt(proposed & due, verdict, interruption)
+    return state._replace(setbacks=setbacks, best=best, log=log), Halt(
+        proposed & due, verdict, interruption
+    )
 
 
 def decide(problem: Problem, method: Method, state: State, halt: Halt) -> State:
@@ -77,7 +81,14 @@ def decide(problem: Problem, method: Method, state: State, halt: Halt) -> State:
     def at_halt(_: Any) -> tuple[Any, ...]:
         here, saved = halt.verdict.outcome, state.best
         status, step, merit, setbacks = method.safeguards.remedy(
-            problem, state.point, state.merit, state.step, state.scales, state.setbacks, halt.verdict, saved
+            problem,
+            state.point,
+            state.merit,
+            state.step,
+            state.scales,
+            state.setbacks,
+            halt.verdict,
+            saved,
         )
         status = jnp.where(status == RUNNING, halt.interruption, status)
         not_finite = (status == Status.STALLED) & (state.last.fault != Fault.NONE)

@@ -21,7 +21,9 @@ def guess_scales(x: Array, rows: int) -> Scales:
     scale = jnp.where(size > 0, jnp.minimum(size, 1), 1)
     scale = jnp.maximum(scale, RESOLUTION * epsilon(x) * size)
     zeros = jnp.zeros_like(x)
-    return Scales(scale, scale, zero, zeros, zeros, jnp.zeros(rows, x.dtype), zero, zero, largest(x))
+    return Scales(
+        scale, scale, zero, zeros, zeros, jnp.zeros(rows, x.dtype), zero, zero, largest(x)
+    )
 
 
 def first_scales(point: Point, guess: Scales) -> Scales:
@@ -32,13 +34,14 @@ def first_scales(point: Point, guess: Scales) -> Scales:
     rates = jnp.abs(point.gradient) / jnp.maximum(of_f, tiny(of_f))
     rates = jnp.maximum(rates, point.jacobian.column_sizes(1 / of_rows))
     scale = jnp.clip(LENIENCY / rates, cautious, jnp.maximum(jnp.abs(point.x), 1))
-    return guess._replace(variables=scale, least=jnp.minimum(scale, 1), f=of_f)
+    return guess._replace(variables=scale, widest=scale, f=of_f)
 
 
 def after_step(scales: Scales, point: Point, s: Array, y: Array, optimising: Array) -> Scales:
     """The scales at a point, after a step `s` that changed ∇L by `y`."""
     old, eps, size = scales.variables, epsilon(s), jnp.abs(point.x)
-    scale = jnp.minimum(jnp.maximum(old, 2 * jnp.abs(s)), jnp.maximum(size, scales.least))
+    widest = jnp.minimum(jnp.maximum(scales.widest, 2 * jnp.abs(s)), jnp.maximum(size, 1))
+    scale = jnp.minimum(widest, 2 * jnp.maximum(old, jnp.abs(s)))
     # By Cauchy and Schwarz, L curves by at least yⱼ² / sᵀy in variable j.
     work = jnp.abs(s) @ jnp.abs(y)
     reach = jnp.sqrt(jnp.maximum(scales.f, jnp.abs(point.f))) * jnp.sqrt(work) / jnp.abs(y)
@@ -49,7 +52,7 @@ def after_step(scales: Scales, point: Point, s: Array, y: Array, optimising: Arr
     distance, shortest = largest(s / scale), eps**0.5
     kept = jnp.where(distance > shortest, CURVATURE_MEMORY, 1) * jnp.min(scale / old, initial=1)
     curvature = jnp.maximum(kept * scales.curvature, jnp.abs(y) / jnp.maximum(distance, shortest))
-    return scales._replace(variables=scale, curvature=curvature)
+    return scales._replace(variables=scale, widest=widest, curvature=curvature)
 
 
 def at_point(scales: Scales, point: Point, multipliers: Array, objective_weight: Array) -> Scales:

@@ -37,7 +37,7 @@ class WarmStart(NamedTuple):
 
 def _lasting(state: State) -> tuple[Any, ...]:
     merit, scales = state.merit, state.scales
-    sizes = (scales.variables, scales.least, scales.radius, scales.curvature, scales.f)
+    sizes = (scales.variables, scales.widest, scales.radius, scales.curvature, scales.f)
     return merit.mu, merit.nu, merit.row_weights, state.duals.working_set, *sizes
 
 
@@ -54,7 +54,7 @@ def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
     if warm.legacy is None:
         return select(usable, state, cold)
     layout, legacy = Layout.of(_lasting(cold)), warm.legacy.astype(x.dtype)
-    mu, nu, weights, held, variables, least, radius, curvature, f = layout.unflatten(legacy)
+    mu, nu, weights, held, variables, widest, radius, curvature, f = layout.unflatten(legacy)
     hessian, sound = method.hessian.inherit(legacy[layout.size :], x.size, multipliers)
     state = state._replace(
         hessian=hessian,
@@ -62,7 +62,7 @@ def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
         duals=Duals(multipliers, held > 0),
         step=cold.step._replace(purpose=jnp.where(sound, Purpose.RESUME, cold.step.purpose)),
         scales=cold.scales._replace(
-            variables=variables, least=least, radius=radius, curvature=curvature, f=f
+            variables=variables, widest=widest, radius=radius, curvature=curvature, f=f
         ),
     )
     return select(usable & all_finite(legacy), state, cold)
@@ -75,14 +75,23 @@ def initialise(
     lower, upper = problem.lower, problem.upper
     valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
     x = jnp.where(valid, jnp.clip(x0, lower, upper), x0)
-    zero, zeros, rows = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros(problem.n_rows, x.dtype)
+    zero, zeros, rows = (
+        jnp.zeros((), x.dtype),
+        jnp.zeros_like(x),
+        jnp.zeros(problem.n_rows, x.dtype),
+    )
     none, no = jnp.int32(0), jnp.asarray(False)
     one, nan, inf = (jnp.full((), value, x.dtype) for value in (1, jnp.nan, jnp.inf))
-    scales, duals = guess_scales(x, rows.size), Duals.guess(x == lower, x == upper, rows, problem.n_eq)
+    scales, duals = (
+        guess_scales(x, rows.size),
+        Duals.guess(x == lower, x == upper, rows, problem.n_eq),
+    )
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
     inside = inward(problem, x, JUMP_SIZE * scales.variables)
     status = first_true(
-        (~valid, Status.INVALID_BOUNDS), (~all_finite(x), Status.NONFINITE), otherwise=none + RUNNING
+        (~valid, Status.INVALID_BOUNDS),
+        (~all_finite(x), Status.NONFINITE),
+        otherwise=none + RUNNING,
     )
     state = State(
         point=Point(x, nan, rows, zeros, problem.blank_jacobian(x)),

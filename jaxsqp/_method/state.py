@@ -98,14 +98,16 @@ class Step(NamedTuple):
         zero, none, no = jnp.zeros((), p.dtype), jnp.int32(0), jnp.asarray(False)
         alpha = jnp.where(purpose == Purpose.RESTART, zero, 1)
         flag = jnp.asarray(pending)
-        return cls(flag, none + purpose, p, zero, zero, no, no, none, jnp.zeros_like(p), alpha, none)
+        return cls(
+            flag, none + purpose, p, zero, zero, no, no, none, jnp.zeros_like(p), alpha, none
+        )
 
 
 class Scales(NamedTuple):
     """The sizes met so far, against which small things are judged small."""
 
     variables: Array  # how far each can move before the functions change
-    least: Array  # what that falls to if the variable itself gets small
+    widest: Array  # what that comes back to, when the curvature allows
     radius: Array  # of the trust region, in units of `variables`
     curvature: Array  # how far each entry of ∇L moves when x moves by its scale
     terms: Array  # per variable, the largest term of ∇L

@@ -50,7 +50,9 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     raised = raise_penalties(merit, merit.theta(problem, old.c), norm, method.options)
     raised = method.safeguards.relax(raised, step.zeta, norm, slope)
     merit = select(descending & (weight > 0), raised, merit)
-    merit = merit._replace(allowance=merit.allowance * jnp.where(trial.excused, funnel.SHRINKAGE, 1))
+    merit = merit._replace(
+        allowance=merit.allowance * jnp.where(trial.excused, funnel.SHRINKAGE, 1)
+    )
 
     # Step 7's H.
     rows = point.jacobian.scaled(jnp.where(multipliers != 0, merit.row_weights, 0))
@@ -84,7 +86,12 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         """Step 1's H, μ and ν."""
         diagonal, unit = method.scaling.first_values(problem, point, scales.variables, weight > 0)
         mu, nu = method.options.mu * unit, method.options.nu * unit
-        return method.hessian.fresh(diagonal, jnp.where(jnp.isnan(old.f), multipliers, 0)), mu, nu, jnp.full_like(unit, FIRST_RADIUS)
+        return (
+            method.hessian.fresh(diagonal, jnp.where(jnp.isnan(old.f), multipliers, 0)),
+            mu,
+            nu,
+            jnp.full_like(unit, FIRST_RADIUS),
+        )
 
     hessian, mu, nu, radius = when(restart, afresh, (hessian, merit.mu, merit.nu, scales.radius))
     return state._replace(

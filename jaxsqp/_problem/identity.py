@@ -52,7 +52,13 @@ def _snapshot(value: Any, depth: int) -> Hashable:
         return Same(value)
     if isinstance(value, types.FunctionType):
         cells = _closed_over(value)
-        parts = [value.__code__, value.__globals__, value.__defaults__, value.__kwdefaults__, *cells]
+        parts = [
+            value.__code__,
+            value.__globals__,
+            value.__defaults__,
+            value.__kwdefaults__,
+            *cells,
+        ]
     elif isinstance(value, types.MethodType):
         parts = [value.__func__, value.__self__]
     elif isinstance(value, functools.partial):

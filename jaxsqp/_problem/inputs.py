@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp._problem.layout import Layout, Variables, flatten, is_numeric, rebuild
 from jaxsqp._options import Options
+from jaxsqp._problem.layout import Layout, Variables, flatten, is_numeric, rebuild
 
 SCIPY_CURE = "For SciPy's conventions, use jaxsqp.scipy.minimize."
 
@@ -146,8 +146,7 @@ def _broadcast_side(name: str, side: Any, default: float, layout: Layout) -> lis
         own, tree = jax.tree.flatten(places)
         part = Layout(tree, tuple(layout.shapes[at] for at in own))
         return ValueError(
-            f"{name} must broadcast to the shape of x0{path}, {part}, "
-            "or be a prefix of its tree."
+            f"{name} must broadcast to the shape of x0{path}, {part}, or be a prefix of its tree."
         )
 
     def spread(limit: Any, places: Any, path: str) -> list[Any]:

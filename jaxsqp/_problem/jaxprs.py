@@ -76,7 +76,9 @@ class Contents:
         numbers = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
         def atom(a: Any) -> Hashable:
-            return self._value(a.val, a.aval, True, opened) if isinstance(a, Literal) else numbers[a]
+            return (
+                self._value(a.val, a.aval, True, opened) if isinstance(a, Literal) else numbers[a]
+            )
 
         pairs = zip(consts, jaxpr.constvars, strict=False)
         parts: list[Hashable] = [self._value(c, v.aval, False, opened) for c, v in pairs]
@@ -153,7 +155,9 @@ def _apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]
     name, parameters = equation.primitive.name, equation.params
     if not bodies:
         with equation.ctx.manager:
-            outputs = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(parameters))
+            outputs = equation.primitive.bind(
+                *inputs, **equation.primitive.get_bind_params(parameters)
+            )
         return outputs if equation.primitive.multiple_results else [outputs]
     if name == "jit":
         return bodies[0](*inputs)
@@ -176,7 +180,5 @@ def _apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]
         return outputs[:carried], outputs[carried:]
 
     settings = {key: parameters[key] for key in ("length", "reverse", "unroll")}
-    last, stacked = lax.scan(
-        scanned, inputs[whole - carried : whole], inputs[whole:], **settings
-    )
+    last, stacked = lax.scan(scanned, inputs[whole - carried : whole], inputs[whole:], **settings)
     return [*last, *stacked]

@@ -129,7 +129,9 @@ class SparseDerivatives:
         colourings = (own for own in (self.colours, self.hessian_colours) if own is not None)
         return sum(int(own.max(initial=0)) + 1 for own in colourings)
 
-    def first(self, functions: Bound, x: Array, fixed: Array) -> tuple[Array, SparseJacobian, Array]:
+    def first(
+        self, functions: Bound, x: Array, fixed: Array
+    ) -> tuple[Array, SparseJacobian, Array]:
         pattern, wanted = self.pattern, np.append(0, 1 + self.pattern.dense_rows)
         blocks, places = [], []
         for own, function in functions.each():
@@ -152,7 +154,9 @@ class SparseDerivatives:
             found = against(c, x, np.vstack([seeds, probe]))
             sources = self.colours[pattern.rows] * pattern.n + pattern.columns
         entries = take(found.ravel(), sources.astype(np.int32))
-        jacobian = SparseJacobian(finite_where(take(fixed, pattern.columns), entries), dense[1:], pattern)
+        jacobian = SparseJacobian(
+            finite_where(take(fixed, pattern.columns), entries), dense[1:], pattern
+        )
         product = SparseJacobian.times if self.forward else SparseJacobian.transposed_times
         sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))
         allowed = epsilon(x) ** 0.5 * (sizes + epsilon(x) ** 0.25 * largest(sizes))

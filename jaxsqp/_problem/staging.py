@@ -115,7 +115,9 @@ def _derivative(closed: Any) -> Any | None:
         given = iter(floats)
         filled = [next(given) if own else a for a, own in zip(inputs, moving, strict=True)]
         outputs = jax.core.eval_jaxpr(closed.jaxpr, filled[:count], *filled[count:])
-        return sum(jnp.sum(jnp.abs(y) ** 2) for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact))
+        return sum(
+            jnp.sum(jnp.abs(y) ** 2) for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact)
+        )
 
     def reverse(*inputs: Any) -> Any:
         return jax.grad(total)(chosen(inputs, moving), inputs)
@@ -174,7 +176,9 @@ def _packed(scalars: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
 def _build(traces: Traces, contents: Contents, x: Variables, changing: dict[str, Any]) -> Staged:
     def each_scalar(given: dict[str, Array]) -> Any:
         sources = {name: iter(jnp.unstack(values)) for name, values in given.items()}
-        return (next(sources[s.dtype.name]) if s.dtype.name in given else s for s in contents.scalars)
+        return (
+            next(sources[s.dtype.name]) if s.dtype.name in given else s for s in contents.scalars
+        )
 
     opened = _opened(traces.functions, contents.arrays, changing, each_scalar)
     pairs = zip(traces.functions, opened, strict=True)

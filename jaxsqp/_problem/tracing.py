@@ -177,7 +177,7 @@ def trace(functions: Sequence[Any], x: Variables, args: Any, has_aux: bool) -> T
             errors.append(error)
     else:
         raise errors[0]
-    for (own, _) in found[1:]:
+    for own, _ in found[1:]:
         if own.name in dict(found[0][0].gives):
             raise TypeError(
                 f"{own.name} is given twice: as an argument, and in the Outputs that f returns. "

@@ -45,7 +45,9 @@ def solver(kkt: KKT, dtype: jnp.dtype) -> tuple[Callable[[Array], Array], Array]
     generic = jnp.where(free, jnp.cos(jnp.arange(n, dtype=dtype) ** 2), 0)
     eps, stiffness = epsilon(generic), _curvatures(kkt, generic)
     compliance = jacobian.map(jnp.square).times(free / stiffness)
-    d = jnp.where(kkt.active & (compliance > 0), rigidity(generic) ** 0.75 / compliance, 0)
+    d = jnp.where(
+        kkt.active & (compliance > 0), rigidity(jacobian, generic) ** 0.75 / compliance, 0
+    )
     model = LowRank.of_diagonal(stiffness) if kkt.hessian is None else kkt.hessian
     margin = MARGIN_ROUNDINGS * eps * (stiffness + jacobian.map(jnp.square).transposed_times(d))
     factored = system(model, jacobian)(d, jnp.where(free, -margin, stiffness / eps**2))
@@ -68,11 +70,19 @@ def solver(kkt: KKT, dtype: jnp.dtype) -> tuple[Callable[[Array], Array], Array]
             )
             dx, root = dx + more, jnp.sqrt(stiffness)
             size = jnp.maximum(largest(dx * root), eps**0.5 * largest(force / root)) + tiny(dx)
-            return dx, pushed + d * jacobian.times(more), change, largest(more * root) / size, count + 1
+            return (
+                dx,
+                pushed + d * jacobian.times(more),
+                change,
+                largest(more * root) / size,
+                count + 1,
+            )
 
         def improving(last: tuple[Array, ...]) -> Array:
             _, _, before, change, count = last
-            return (count < 3) | ((change > 4 * eps) & (change < before) & (count < MOST_REFINEMENTS))
+            return (count < 3) | (
+                (change > 4 * eps) & (change < before) & (count < MOST_REFINEMENTS)
+            )
 
         one = jnp.ones((), dtype)
         first = (jnp.where(free, 0, moves), jnp.zeros_like(d), one, one, 0)
@@ -88,4 +98,6 @@ def solver(kkt: KKT, dtype: jnp.dtype) -> tuple[Callable[[Array], Array], Array]
 
     # Without a stored H, a singular one shows as a failure to balance a generic force.
     dx, _, settled = refined(stiffness * generic, jnp.zeros_like(generic), jnp.zeros_like(d))
-    return solve, settled & all_finite(dx, precondition(generic)) & (dx @ (stiffness * generic) >= -eps**0.5 * (generic @ (stiffness * generic)))
+    return solve, settled & all_finite(dx, precondition(generic)) & (
+        dx @ (stiffness * generic) >= -(eps**0.5) * (generic @ (stiffness * generic))
+    )

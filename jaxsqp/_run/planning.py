@@ -181,7 +181,9 @@ def _choose(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:
     if m <= FEW_ROWS and not (may_be_exact or insist):
         return dense
 
-    look = staged.cache.get(("survey", may_be_exact), lambda: survey(staged, x0, data, may_be_exact))
+    look = staged.cache.get(
+        ("survey", may_be_exact), lambda: survey(staged, x0, data, may_be_exact)
+    )
     sparse_rows = m > FEW_ROWS and _is_sparse(look.jacobian, m)
     if not has_asdex:
         if sparse_rows and (m > SOME_ROWS or 2 * m > n):

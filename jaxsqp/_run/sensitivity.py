@@ -138,7 +138,12 @@ def _change_in_f(
 
 
 def _change_in_point(
-    solver: Solver, data: Data, changes: list[Any], solution: Differentiable, success: Array, tol: Array
+    solver: Solver,
+    data: Data,
+    changes: list[Any],
+    solution: Differentiable,
+    success: Array,
+    tol: Array,
 ) -> tuple[Array, Array]:
     """The change in x and in the signed multipliers, and whether it exists."""
     n, one = solution.x.size, jnp.ones_like(solution.f)

@@ -116,7 +116,9 @@ class Solver:
 
     def run(self, task: Task) -> Answer:
         """The whole solve."""
-        last = lax.while_loop(self.unfinished, functools.partial(self.advance, task), self.start(task))
+        last = lax.while_loop(
+            self.unfinished, functools.partial(self.advance, task), self.start(task)
+        )
         return self.finish(task, last)
 
     def tuned(self, function: Any, size: int) -> Any:

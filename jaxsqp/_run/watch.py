@@ -48,7 +48,13 @@ class Watcher:
         if state.log is None:
             return stop, None
         (unseen, records), nit, point = state.log, state.counts.nit, verdict.outcome
-        figures = (point.f, point.violation, point.stationarity, state.last.length, state.last.alpha)
+        figures = (
+            point.f,
+            point.violation,
+            point.stationarity,
+            state.last.length,
+            state.last.alpha,
+        )
         row = jnp.concatenate([jnp.stack([*figures, state.merit.mu, state.merit.nu]), point.x])
         due = due & (nit >= unseen) & (state.status == RUNNING)
         if self.rows:

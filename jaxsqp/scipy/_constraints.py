@@ -24,9 +24,13 @@ class Constraint(NamedTuple):
 
 def _product(x: Array, matrix: Any) -> Array:
     if not sparse.issparse(matrix) or np.prod(matrix.shape) <= LARGEST_MADE_DENSE:
-        return jnp.dot(np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float), x)
+        return jnp.dot(
+            np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float), x
+        )
     entries = sparse.coo_array(matrix, dtype=float)
-    return jnp.zeros(matrix.shape[0]).at[entries.row].add(entries.data * jnp.asarray(x)[entries.col])
+    return (
+        jnp.zeros(matrix.shape[0]).at[entries.row].add(entries.data * jnp.asarray(x)[entries.col])
+    )
 
 
 def _read(name: str, constraint: Any, n: int) -> tuple[Given, Any, Any]:
@@ -80,7 +84,9 @@ def as_rows(constraints: list[Constraint], values: list[Array]) -> tuple[Array, 
     late: list[Array] = []  # SciPy puts the inequalities of a mixed constraint last
     for (given, lower, upper), value in zip(constraints, values, strict=True):
         if lower.size not in (1, value.size):
-            raise ValueError(f"{given.name} has {value.size} values, but lb and ub have {lower.size}.")
+            raise ValueError(
+                f"{given.name} has {value.size} values, but lb and ub have {lower.size}."
+            )
         equal = lower == upper
         one_sided = late if equal.any() else ineq
         for group, rows, sign, limit in (
@@ -109,7 +115,9 @@ def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray] | None:
             return None
         if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
             raise ValueError("bounds must be a Bounds, or one (low, high) pair for each variable.")
-        lower, upper = np.array([[np.asarray(end, float).item() for end in pair] for pair in pairs]).T
+        lower, upper = np.array(
+            [[np.asarray(end, float).item() for end in pair] for pair in pairs]
+        ).T
     if np.any(lower > upper):
         raise ValueError("An upper bound is less than the corresponding lower bound in bounds.")
     return _without_nan(lower, upper)

@@ -21,7 +21,12 @@ class Stencil(NamedTuple):
 
 
 def _column(
-    values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, here: np.ndarray, j: int, step: float, stencil: Stencil
+    values: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    here: np.ndarray,
+    j: int,
+    step: float,
+    stencil: Stencil,
 ) -> tuple[np.ndarray, bool]:
     """The slope of a parabola through x and two neighbours, and whether it is all rounding."""
     lower, upper = stencil.lower[j], stencil.upper[j]
@@ -45,7 +50,11 @@ def _column(
 
 
 def jacobian(
-    values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, here: np.ndarray, scale: np.ndarray, stencil: Stencil
+    values: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    here: np.ndarray,
+    scale: np.ndarray,
+    stencil: Stencil,
 ) -> np.ndarray:
     """The Jacobian at x, where the function is `here`. `scale` is that of each variable."""
     extent = np.maximum(np.abs(x), 1)

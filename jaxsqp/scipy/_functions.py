@@ -70,10 +70,14 @@ class OnHost:
         if not np.array_equal(x, self._x):
             self._x, self._values, self._gradient = x, *self._call(x)
         if self._values.size != self.size:
-            raise ValueError(f"{self.given.name} gave {self.size} values, then {self._values.size}.")
+            raise ValueError(
+                f"{self.given.name} gave {self.size} values, then {self._values.size}."
+            )
         return self._values
 
-    def jacobian(self, x: np.ndarray, scale: np.ndarray, stencil: _differences.Stencil) -> np.ndarray:
+    def jacobian(
+        self, x: np.ndarray, scale: np.ndarray, stencil: _differences.Stencil
+    ) -> np.ndarray:
         here, (name, _, jac, args) = self.values(x), self.given
         if self.needs_differences:
             return _differences.jacobian(lambda x: self._call(x)[0], x, here, scale, stencil)

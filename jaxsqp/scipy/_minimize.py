@@ -55,7 +55,9 @@ def _observer(callback: Callable[..., Any]) -> Observer:
     return observe
 
 
-def _translate_options(given: dict[str, Any], tol: float | None, hosts: list[OnHost], n: int) -> Options:
+def _translate_options(
+    given: dict[str, Any], tol: float | None, hosts: list[OnHost], n: int
+) -> Options:
     chosen = {name: given.pop(name) for name in ("hessian", "structure", "qp") if name in given}
     tol, maxiter = given.pop("ftol", tol), given.pop("maxiter", None)
     if tol is not None:
@@ -70,7 +72,9 @@ def _translate_options(given: dict[str, Any], tol: float | None, hosts: list[OnH
     if hosts and chosen.get("hessian", "auto") == "auto":
         chosen["hessian"] = "bfgs" if n <= LARGEST_BFGS else "lbfgs"
     if unknown := [name for name in given if name not in _FOR_DIFFERENCES]:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     return Options(**chosen)
 
 
@@ -91,9 +95,14 @@ def _as_separate(functions: list[InJax | OnHost], constraints: list[Constraint])
     ]
 
 
-def _translate_result(solver: Solver, answer: Answer, objective: Any, hosts: list[OnHost]) -> OptimizeResult:
+def _translate_result(
+    solver: Solver, answer: Answer, objective: Any, hosts: list[OnHost]
+) -> OptimizeResult:
     answer = jax.tree.map(np.array, answer._replace(legacy=None, records=None))  # type: ignore[arg-type]
-    result, status = to_result(solver, answer, differentiable_part(answer), []), Status(int(answer.status))
+    result, status = (
+        to_result(solver, answer, differentiable_part(answer), []),
+        Status(int(answer.status)),
+    )
     message = "`callback` raised `StopIteration`." if status == Status.STOPPED else result.message
     if hosts:
         message += _ON_HOST.format(names=", ".join(host.given.name for host in hosts))
@@ -162,7 +171,9 @@ def minimize(
     objective = Given("fun", fun, jac, args if isinstance(args, tuple) else (args,))
     limits = read_constraints(constraints, start.size)
     with jax.enable_x64(True):
-        x = inputs.variables_of(inputs.as_start(start if np.iscomplexobj(start) else start.astype(float)))
+        x = inputs.variables_of(
+            inputs.as_start(start if np.iscomplexobj(start) else start.astype(float))
+        )
         sides = inputs.flat_bounds(read_bounds(bounds), x.layout, x.dtype)
         inside = np.clip(x.template, *sides)
         functions = [adopt(own, inside) for own in (objective, *(limit.given for limit in limits))]
@@ -171,9 +182,13 @@ def minimize(
         hosts = [own for own in functions if isinstance(own, OnHost)]
         settings = _translate_options(given, tol, hosts, start.size)
         tables = [Table(np.ones(own.size), np.ones((own.size, start.size))) for own in hosts]
-        solver, task, *_ = prepare(_as_separate(functions, limits), x, sides, (tables,), False, settings, None)
+        solver, task, *_ = prepare(
+            _as_separate(functions, limits), x, sides, (tables,), False, settings, None
+        )
         if any(host.needs_differences for host in hosts):
-            task = task._replace(tolerances=task.tolerances._replace(gradient_noise=np.float64(NOISE)))
+            task = task._replace(
+                tolerances=task.tolerances._replace(gradient_noise=np.float64(NOISE))
+            )
         if hosts or callback or detail >= 2:
             stencil = Stencil(*sides, given.get("eps"), given.get("finite_diff_rel_step"))
             title = str(solver.plan) if detail >= 2 else None

@@ -27,7 +27,9 @@ def run_stepwise(
     solver = dataclasses.replace(solver, options=options)
     start, advance, finish = solver.staged.cache.get(
         ("stepwise", solver),
-        lambda: [jax.jit(solver_numerics()(own)) for own in (solver.start, solver.advance, solver.finish)],
+        lambda: [
+            jax.jit(solver_numerics()(own)) for own in (solver.start, solver.advance, solver.finish)
+        ],
     )
     tables, task = list(task.data.parameters.args), jax.device_put(task)
 
@@ -36,7 +38,9 @@ def run_stepwise(
         return task._replace(data=task.data._replace(parameters=parameters))
 
     def differentiate(x: np.ndarray, state: State) -> None:
-        tables[1::2] = [host.jacobian(x, np.asarray(state.scales.variables), stencil) for host in hosts]
+        tables[1::2] = [
+            host.jacobian(x, np.asarray(state.scales.variables), stencil) for host in hosts
+        ]
 
     state = start(current())
     while state.status.item() == RUNNING:

@@ -93,7 +93,9 @@ class BFGS:
 
     def bequeath(self, memory: Factors) -> Array:
         root, inverse_root = memory.matrix
-        return jnp.concatenate([root.ravel(), inverse_root.ravel(), jnp.full(1, memory.age, root.dtype)])
+        return jnp.concatenate(
+            [root.ravel(), inverse_root.ravel(), jnp.full(1, memory.age, root.dtype)]
+        )
 
     def inherit(self, legacy: Array, n: int, _: Array) -> tuple[Factors, Array]:
         (root, inverse_root), new = legacy[:-1].reshape(2, n, n), legacy[-1] == NEW

@@ -16,7 +16,9 @@ SHRINKAGE = 0.7
 SHARE = 0.1  # of its predicted decrease that the Lagrangian must achieve
 
 
-def excuses(merit: Merit, step: Step, multipliers: Array, old: Point, new: Point, theta: Array) -> Array:
+def excuses(
+    merit: Merit, step: Step, multipliers: Array, old: Point, new: Point, theta: Array
+) -> Array:
     """Whether to accept a point that fails (15). `theta` is the violation there."""
     achieved = old.f - new.f + multipliers @ (old.c - new.c)
     predicted = -step.alpha * (old.lagrangian_gradient(jnp.ones_like(theta), multipliers) @ step.p)

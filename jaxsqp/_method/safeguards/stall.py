@@ -55,6 +55,7 @@ def review(
     # At a kink the gradient jumps however short the step, and Φ falls a little for ever.
     jumps = works @ jnp.minimum(jnp.abs(y) / jnp.maximum(scales.terms, tiny(y)), 1) ** 2
     kinked = work**2 < KINK * setbacks.work * jumps
+    kinked &= trial.achieved < KINK * jnp.maximum(jnp.abs(trial.point.f), KINK * scales.f)
     descended = trial.accepted & trial.descended & ~kinked
     idle = jnp.where(descended, 0, setbacks.idle + 1)
     # A tiny step that was cut hard suggests noise in f, which the probe will measure.
@@ -66,7 +67,9 @@ def review(
         unanswered=failed,
         failures=jnp.where(recovered, 0, setbacks.failures + failed),
         idle=jnp.where(failed, 0, idle),
-        work=jnp.maximum(setbacks.work, work),
+        work=jnp.maximum(
+            setbacks.work, jnp.where(trial.accepted, jnp.minimum(work, trial.achieved), 0)
+        ),
     )
 
 
@@ -81,7 +84,11 @@ def remedy(
     best: Outcome,
 ) -> Remedy:
     """The status, and the step to take in place of the QP's."""
-    theta, failed, optimal = merit.theta(problem, point.c), setbacks.unanswered, verdict.outcome.optimal
+    theta, failed, optimal = (
+        merit.theta(problem, point.c),
+        setbacks.unanswered,
+        verdict.outcome.optimal,
+    )
     exhausted = failed & (setbacks.failures >= GIVE_UP)
     starved = is_starved(merit, theta, step.zeta, scales)
     phase, jump, returned, infeasible = next_phase(setbacks, verdict, theta, starved, exhausted)

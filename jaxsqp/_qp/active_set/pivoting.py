@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxsqp._arrays import entry, epsilon, largest, position, tiny, when
 from jaxsqp._qp.active_set.basis import Basis, admit_all, empty_basis, release
-from jaxsqp._qp.active_set.whitened import WhitenedQP
 from jaxsqp._qp.active_set.head_start import within
+from jaxsqp._qp.active_set.whitened import WhitenedQP
 
 FEASIBILITY_ROUNDINGS = 8
 PIVOT_ROUNDINGS = 256

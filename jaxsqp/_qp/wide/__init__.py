@@ -29,9 +29,15 @@ class Wide:
     accuracy: float  # the share of the decrease in Ψ that a solution may miss
 
     def workspace(self, duals: Duals, x: Array) -> Iterate:
-        none, no, zeros = jnp.int32(0), jnp.asarray(False), jnp.zeros_like(duals.working_set, x.dtype)
+        none, no, zeros = (
+            jnp.int32(0),
+            jnp.asarray(False),
+            jnp.zeros_like(duals.working_set, x.dtype),
+        )
         w = jnp.zeros(x.size + 1, x.dtype)
-        return Iterate(w, zeros, zeros, duals.working_set, no, w[0], w[0], no, none, none, none, w[0], ~no)
+        return Iterate(
+            w, zeros, zeros, duals.working_set, no, w[0], w[0], no, none, none, none, w[0], ~no
+        )
 
     def solve(self, qp: LinfQP, guess: Duals, workspace: Iterate) -> tuple[QPSolution, Iterate]:
         shape, factorise, n = geometry(qp), system(qp.hessian, qp.jacobian), qp.gradient.size
@@ -83,7 +89,7 @@ class Wide:
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
         stiffness = 1 / jnp.where(scale > 0, scale, epsilon(scale) ** 2) ** 2
         compliance = jacobian.map(jnp.square).times(scale**2)
-        d = jnp.where(rows & (compliance > 0), rigidity(scale) / compliance, 0)
+        d = jnp.where(rows & (compliance > 0), rigidity(jacobian, scale) / compliance, 0)
         solve = system(LowRank.of_diagonal(stiffness), jacobian)(d, jnp.zeros_like(scale))
 
         def refine(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:

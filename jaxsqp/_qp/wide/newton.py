@@ -15,6 +15,7 @@ from jaxsqp._linalg.systems import Factorise, rigidity
 from jaxsqp._qp.linf import LinfQP
 
 LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
+LINEAR = 1e-2  # and as a share of the slope, which is all that a linear problem has
 
 
 class Geometry(NamedTuple):
@@ -25,6 +26,7 @@ class Geometry(NamedTuple):
     fixed: Array  # the lower bounds of fixed variables, whose multipliers take either sign
     width: Array  # how far each moves when p moves by its scale
     compliance: Array  # how far each would give way to a unit multiplier, were H diagonal
+    give: Array  # how far it does when held. None is quite rigid, so dependent ones do no harm
     slope: Array  # the mean change in g·p when one variable moves by its scale
     stiffness: Array  # and the mean curvature, in the same units
 
@@ -34,11 +36,14 @@ def geometry(qp: LinfQP) -> Geometry:
     limits, eps = qp.limits(), epsilon(qp.gradient)
     slope = jnp.mean(jnp.abs(qp.gradient * qp.scale))
     curvature = jnp.abs(qp.hessian.diagonal()) * qp.scale**2
-    stiffness = jnp.maximum(jnp.mean(curvature), eps**0.5 * slope)
-    stiffness = jnp.where(stiffness > 0, stiffness, eps**0.5 * qp.mu)
-    of_p = qp.scale**2 / jnp.maximum(curvature, LEAST_STIFFNESS * stiffness)
+    stiffness = jnp.maximum(jnp.mean(curvature), LINEAR * slope)
+    stiffness = jnp.where(stiffness > 0, stiffness, LINEAR * qp.mu)
+    of_p = qp.scale**2 / jnp.maximum(
+        curvature, jnp.maximum(LEAST_STIFFNESS * stiffness, LINEAR * slope)
+    )
     of_rows = qp.jacobian.map(jnp.square).times(of_p)
     of_zeta = jnp.maximum(jnp.sum(of_rows) / max(of_rows.size, 1), eps / qp.mu)
+    of_w, of_rows = jnp.append(of_zeta, of_p), jnp.maximum(of_rows, eps**0.5 * of_zeta)
     widths = qp.jacobian.row_sizes(qp.scale)
     widest = jnp.maximum(largest(widths), eps)
     pinned, no = jnp.pad(qp.lower == qp.upper, (1, 0)), jnp.zeros_like(qp.sides(widths), bool)
@@ -49,9 +54,8 @@ def geometry(qp: LinfQP) -> Geometry:
         width=qp.per_constraint(
             jnp.append(widest, qp.scale), jnp.maximum(widths, eps**0.5 * widest)
         ),
-        compliance=qp.per_constraint(
-            LEAST_STIFFNESS * jnp.append(of_zeta, of_p), jnp.maximum(of_rows, eps**0.5 * of_zeta)
-        ),
+        compliance=qp.per_constraint(of_w, of_rows),
+        give=qp.per_constraint(LEAST_STIFFNESS * of_w, of_rows) / rigidity(qp.jacobian, of_w),
         slope=slope,
         stiffness=stiffness,
     )
@@ -63,16 +67,13 @@ def gradient_at(qp: LinfQP, shift: Array, w: Array) -> Array:
     return jnp.append(qp.mu + qp.nu * w[0], of_p)
 
 
-def conductance(shape: Geometry, softness: Array) -> Array:
-    """The weights d in the system. No constraint is quite rigid, so dependent ones do no harm."""
-    return 1 / (softness + shape.compliance / rigidity(softness))
-
-
 def factorise(qp: LinfQP, system: Factorise, d: Array, shift: Array) -> Callable[[Array], Array]:
     """A solver for the QP's Hessian plus Aᵀ·diag(d)·A: the one system, bordered by ζ."""
     size, (first, second) = qp.gradient.size + 1, qp.fold(d)
     on_w = d[:size] + d[size : 2 * size]
-    solve_p = system(first + second, on_w[1:] + shift / qp.scale**2)
+    # The rows' rounding must not pass for negative curvature. Refinement undoes this addition.
+    rounding = 4 * epsilon(d) * qp.jacobian.map(jnp.square).transposed_times(first + second)
+    solve_p = system(first + second, on_w[1:] + shift / qp.scale**2 + rounding)
     border = qp.jacobian.transposed_times(second - first)
     following, corner = solve_p(border), qp.nu + on_w[0] + jnp.sum(first + second)
     pivot = jnp.maximum(corner - border @ following, epsilon(d) * corner + tiny(d))

@@ -49,8 +49,7 @@ def first_answer(
     # BoxOSQP has one ρ and no equilibration, so each constraint's ρ goes into its units.
     index = jnp.arange(multipliers.size)
     firm = (index == 0) | (index >= index.size - 2 * qp.n_eq) | shape.fixed
-    compliance = jnp.where(index < 2 * qp.gradient.size + 2, 1e3, 1) * shape.compliance
-    rho = jnp.where(shape.present, jnp.where(firm, EQUALITY_RHO, ROW_RHO) / compliance, 0)
+    rho = jnp.where(shape.present, jnp.where(firm, EQUALITY_RHO, ROW_RHO) / shape.compliance, 0)
     units, origin = jnp.sqrt(rho), jnp.zeros(qp.gradient.size + 1, rho.dtype)
     linear, no_shift = gradient_at(qp, origin[0], origin), origin[0]
     solver = _jaxopt().BoxOSQP(

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import all_finite, epsilon, largest, repeat, select, tiny
-from jaxsqp._linalg.systems import Factorise, rigidity
+from jaxsqp._arrays import all_finite, epsilon, largest, repeat, select
+from jaxsqp._linalg.systems import Factorise
 from jaxsqp._qp.linf import LinfQP
-from jaxsqp._qp.wide.newton import Geometry, conductance, factorise, gradient_at
+from jaxsqp._qp.wide.newton import Geometry, factorise, gradient_at
 
 ROUNDINGS = 16
 MOST_STEPS = 80
 MOST_GUESSES = 12
 PATIENCE = 2  # active-set steps that may fail to lessen the wrong guesses
+BLOCKED = 0.1
 TO_BOUNDARY = 0.995
 SHIFT_GROWTH = 8.0
 
@@ -73,6 +74,7 @@ def _into_interior(qp: LinfQP, shape: Geometry, last: Iterate, guess: Array) -> 
         multipliers=jnp.where(barrier, multipliers, 0),
         slacks=jnp.where(barrier, slacks, 1),
         interior=jnp.asarray(True),
+        setbacks=jnp.int32(PATIENCE),
     )
 
 
@@ -96,8 +98,10 @@ def _direction(qp: LinfQP, shape: Geometry, system: Factorise, at: Iterate) -> _
     """Mehrotra's predictor and corrector. Each solve also refines the one before."""
     barrier = at.interior & shape.present & ~shape.fixed
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
-    softness = jnp.where(barrier, s / z, jnp.where(at.held & ~at.interior | shape.fixed, 0, jnp.inf))
-    d = conductance(shape, softness)
+    softness = jnp.where(
+        barrier, s / z, jnp.where(at.held & ~at.interior | shape.fixed, 0, jnp.inf)
+    )
+    d = 1 / (softness + shape.give)
     solve, count = factorise(qp, system, d, at.shift), jnp.maximum(jnp.sum(barrier), 1)
 
     def refine(number: Array, last: _Direction) -> _Direction:
@@ -137,12 +141,12 @@ def _is_solved(
     excess, slopes = qp.apply(w) - shape.limits, gradient_at(qp, at.shift, w)
     noise = qp.per_constraint(jnp.zeros_like(w), qp.noise)
     noise += eps * (shape.width * largest(w / shape.width[:size]) + jnp.abs(shape.limits))
-    noise += eps * jnp.abs(z) * shape.compliance / rigidity(z)
+    noise += eps * jnp.abs(z) * shape.give
     beyond = jnp.where(shape.present, jnp.maximum(excess - noise, 0), 0)
     gaps = jnp.abs(z) @ jnp.maximum(jnp.abs(excess) - noise, 0)
     wrong_sign = jnp.where(shape.fixed, 0, jnp.minimum(z, 0))
     residual = slopes + qp.combine(z)
-    of_w = shape.compliance[:size] / 1e-3
+    of_w = shape.compliance[:size]
     error = gaps + wrong_sign**2 @ shape.compliance + residual**2 @ of_w
     error += slopes[0] * largest(beyond / shape.width) * shape.width[0]
 
@@ -150,7 +154,9 @@ def _is_solved(
     curvature = (slopes[1:] - qp.gradient) @ w[1:]
     descent = (theta - w[0]) * (qp.mu + qp.nu * (theta + w[0]) / 2) - qp.gradient @ w[1:]
     work = jnp.abs(curvature) + jnp.abs(z) @ jnp.abs(shape.limits)
-    rounding = eps * slopes[0] * jnp.abs(w[0]) + eps**2 * (z**2 @ shape.compliance + slopes**2 @ of_w)
+    rounding = eps * slopes[0] * jnp.abs(w[0]) + eps**2 * (
+        z**2 @ shape.compliance + slopes**2 @ of_w
+    )
     solved = error <= accuracy * jnp.minimum(work, jnp.abs(descent)) + rounding
     uphill = (curvature < 0) & (descent < -curvature / 2)
     return solved, beyond > 0, curvature, uphill
@@ -166,12 +172,13 @@ def step(
     dz = found.multipliers - at.multipliers
     ds = (found.target - s * dz) / z - s
     reach = _reach(jnp.minimum(ds / s, dz / z) / TO_BOUNDARY, barrier)
+    blocked = at.interior & (reach < BLOCKED) & (at.setbacks < PATIENCE + 3)
     moved = at._replace(
         w=jnp.where(at.interior, at.w + reach * (found.w - at.w), found.w),
         multipliers=jnp.where(
             at.interior, at.multipliers + reach * dz, _canonical(qp, found.multipliers, at.held)
         ),
-        slacks=jnp.where(barrier, s + reach * ds, 1),
+        slacks=jnp.where(barrier, jnp.where(blocked, jnp.maximum(s, -(s + ds)), s + reach * ds), 1),
     )
     solved, violated, curvature, uphill = _is_solved(qp, shape, moved, accuracy)
 
@@ -182,7 +189,7 @@ def step(
     moved = moved._replace(
         held=held,
         wrong=jnp.minimum(wrong, at.wrong),
-        setbacks=at.setbacks + (wrong >= at.wrong),
+        setbacks=at.setbacks + ((wrong >= at.wrong) | at.interior),
         curvature=curvature,
         finished=solved & ~uphill,
     )
