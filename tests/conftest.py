@@ -7,6 +7,8 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 import pytest
 
+import jaxsqp
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -14,6 +16,12 @@ jax.config.update("jax_enable_x64", True)
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def program(request):
+    """The options of the program that a CPU gets, and then of the one that an accelerator gets."""
+    return jaxsqp.Options(tune_for_cpu=request.param == "cpu")
 
 
 @pytest.fixture

@@ -76,7 +76,9 @@ def python_command(code):
 
 
 def python_environment(**variables):
-    return {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **variables}
+    """A child imports these helpers, and the very package that is under test."""
+    folders = (ROOT / "tests", Path(jaxsqp.__file__).parents[1])
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, folders)), **variables}
 
 
 def run_python(code, cwd=None, timeout=300, **variables):

@@ -19,6 +19,7 @@ from jaxsqp._status import RUNNING
 Observer = Callable[[History], Any]  # gets one row, on the host, and returns true to stop
 
 FIGURES = len(History._fields) - 1
+UNEVALUATED = [0 if name in ("step", "alpha") else np.nan for name in History._fields[1:]]
 HEADER = f"{'iter':>4} {'f':>15} " + " ".join(
     f"{name:>12}" for name in ("violation", "stationarity", "step", "alpha", "mu", "nu")
 )
@@ -41,7 +42,9 @@ class Watcher:
     def blank_log(self, x0: Array) -> Any:
         if not (self.title or self.rows or self.observer):
             return None
-        return jnp.int32(0), jnp.full((self.rows, FIGURES + x0.size), jnp.nan, x0.dtype)
+        # A solve that fails at its start still has that row.
+        first = jnp.concatenate([jnp.array(UNEVALUATED, x0.dtype), x0])
+        return jnp.int32(0), jnp.where(jnp.arange(self.rows)[:, None] == 0, first, jnp.nan)
 
     def __call__(self, state: State, verdict: Verdict, due: Array) -> tuple[Array, Any]:
         stop = jnp.asarray(False)
@@ -70,7 +73,7 @@ class Watcher:
         if self.title:
             others = " ".join(f"{value:12.2e}" for value in row[1:FIGURES])
             line = f"{nit:4d} {row[0]:15.8e} {others}"
-            print(line if nit else f"{HEADER}\n{line}    {self.title}", flush=True)
+            print(line if nit else f"{self.title}\n{HEADER}\n{line}", flush=True)
         return bool(nit and self.observer and self.observer(as_history(row, self.x)))
 
     def _tell_host(self, due: Array, nit: Array, row: Array) -> Array:

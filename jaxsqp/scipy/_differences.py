@@ -31,7 +31,7 @@ def _column(
     """The slope of a parabola through x and two neighbours, and whether it is all rounding."""
     lower, upper = stencil.lower[j], stencil.upper[j]
     below, above = x[j] - lower, upper - x[j]
-    one_way = np.copysign(min(step, max(below, above) / 2), above - below)
+    one_way = min(step, max(below, above) / 2) * (1 if above >= below else -1)
     centred = [(-step, step)] if min(below, above) >= step else []
     # A function may be NaN on one side, where no bound says so.
     for moves in [*centred, (one_way, 2 * one_way), (-one_way, -2 * one_way)]:

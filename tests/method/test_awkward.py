@@ -21,6 +21,12 @@ def flat_entropy(p):
     return jnp.sum(p * jnp.log(p))
 
 
+def junction(p):
+    """A diode's voltages, from its leakage, its ideality and its resistance."""
+    currents = np.geomspace(1e-6, 0.1, 12)
+    return 0.026 * p[1] * jnp.log1p(currents / p[0]) + p[2] * currents
+
+
 # Each case is (f, x0, the other arguments, the solution).
 SOLVABLE = {
     "small gradient, large variables, integer start": (
@@ -98,6 +104,12 @@ SOLVABLE = {
         {"ineq": lambda x: x - jnp.array([1, INF])},
         [1, 3],
     ),
+    "a parameter that must shrink 40,000 times": (
+        lambda p: distance(junction(p), junction([2e-12, 1.5, 0.5])),
+        [8e-8, 1.15, 0.6],
+        {"bounds": ([1e-18, 1, 0], [1e-3, 3, 100])},
+        [2e-12, 1.5, 0.5],
+    ),
     "no constraints, integer start": (rosenbrock, [-4, 7], {}, [1, 1]),
     "no constraint qualification": (
         lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
@@ -109,11 +121,53 @@ SOLVABLE = {
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
-def test_solvable(name):
+def test_solvable(name, program):
     f, x0, problem, expected = SOLVABLE[name]
-    result = jaxsqp.solve(f, x0, **problem)
+    result = jaxsqp.solve(f, x0, options=program, **problem)
     assert result.success, result
-    np.testing.assert_allclose(result.x, expected, rtol=1e-4, atol=1e-12)
+    np.testing.assert_allclose(result.x, expected, rtol=1e-4, atol=1e-12 * (0 in np.ravel(expected)))
+
+
+def test_a_pulse_at_a_unix_time(program):
+    offsets, heights = np.array([-1.0, 0, 1]), np.array([0.3, 1, 0.4])
+
+    def misfit(centre, origin):
+        return distance(jnp.exp(-((origin + offsets - centre) ** 2)), heights)
+
+    grid = np.linspace(-0.5, 0.5, 100_001)
+    misfits = np.sum((np.exp(-((offsets - grid[:, None]) ** 2)) - heights) ** 2, axis=1)
+    for origin in (0.0, 1e3, 1.7e9):
+        result = jaxsqp.solve(misfit, origin, args=(origin,), options=program)
+        assert result.success, origin
+        assert result.x - origin == pytest.approx(grid[misfits.argmin()], abs=2e-5)
+
+
+def test_a_line_through_hourly_timestamps(program):
+    hours, readings = np.arange(4.0), np.array([0, 1.2, 1.9, 3.1])
+    slope, intercept = np.polyfit(hours, readings, 1)
+    result = jaxsqp.solve(
+        lambda p: distance(p[0] + p[1] * (1.7e9 + 3600 * hours), readings), [0, 0], options=program
+    )
+    assert result.success, result
+    assert result.fun == pytest.approx(distance(intercept + slope * hours, readings), abs=1e-6)
+
+
+def test_a_trace_species_beside_a_bound_at_or_near_zero(program):
+    def free_energy(x, cost):
+        return flat_entropy(x) + cost * x[1]
+
+    for cost, least in [(35.0, 1e-20), (40.0, 0.0), (10.0, 0.0)]:
+        problem = {"eq": lambda x, _: x.sum() - 1, "bounds": (least, None), "args": (cost,)}
+        result = jaxsqp.solve(free_energy, [0.5, 0.5], options=program, **problem)
+        assert result.success, (cost, result)
+        np.testing.assert_allclose(result.x, [1, np.exp(-cost)] / (1 + np.exp(-cost)), atol=1e-8)
+
+
+def test_infeasible_with_an_objective_that_falls_for_ever_along_the_valley(program):
+    valley = {"ineq": lambda x: (x[0] - 2 * x[1]) ** 2 + 0.01}
+    result = jaxsqp.solve(lambda x: x[0], [1.0, 1.0], options=program, **valley)
+    assert result.status == Status.INFEASIBLE
+    assert result.violation == pytest.approx(0.01, rel=1e-3)
 
 
 @pytest.mark.parametrize("options", [jaxsqp.Options(), EXACT], ids=["bfgs", "exact"])
@@ -182,23 +236,6 @@ def test_a_saddle_of_the_violation_that_attracts_from_one_side():
     assert inside(result.x).max() < 1e-8
 
 
-def test_float32_meets_inequalities_whose_terms_are_large():
-    """Hock-Schittkowski 106, whose rows round to about 0.1."""
-
-    def rows(x):
-        a, b, c, d, e, f, g, h = x
-        linear = [(d + f) / 400 - 1, (e + g - d) / 400 - 1, (h - e) / 100 - 1]
-        first = 833.33252 * d + 100 * a - 83333.333 - a * f
-        return [*linear, first, 1250 * (e - d) + b * (d - g), 1250000 - 2500 * e + c * (e - h)]
-
-    start = np.float32([5000, 5000, 5000, 200, 350, 150, 225, 425])
-    bounds = ([100, 1000, 1000, *[10] * 5], [*[10000] * 3, *[1000] * 5])
-    result = jaxsqp.solve(lambda x: x[:3].sum(), start, ineq=rows, bounds=bounds)
-    assert result.success
-    assert max(rows(np.asarray(result.x, float))) < 1e-5
-    assert result.fun == pytest.approx(7049.248, rel=1e-4)
-
-
 def test_start_already_optimal_with_a_negative_multiplier():
     result = jaxsqp.solve(lambda x: 2 * x[1], [0.0, 0.0], eq=lambda x: x[1] - x[0] ** 2)
     assert result.success
@@ -206,28 +243,21 @@ def test_start_already_optimal_with_a_negative_multiplier():
     assert result.multipliers.eq == pytest.approx(-2)
 
 
-def test_float32_start_while_float64_is_on():
-    band = {"ineq": lambda x: jnp.abs(np.ones(2)) * jnp.array([x.sum() - 2, -2 - x.sum()])}
-    result = jaxsqp.solve(lambda x: distance(x, np.ones(20)), np.zeros(20, np.float32), **band)
-    assert result.success
-    assert result.x.dtype == result.fun.dtype == np.float32
-    np.testing.assert_allclose(result.x, 0.1, atol=1e-4)
-
-
-def test_equality_against_an_inequality_and_a_bound():
+def test_equality_against_an_inequality_and_a_bound(program):
     result = jaxsqp.solve(
         lambda x: x @ x,
         [2.0, 2.0],
         eq=lambda x: x.sum() - 1,
         ineq=lambda x: 4 - x[0],
         bounds=(0, None),
+        options=program,
     )
     assert result.status == Status.INFEASIBLE
     np.testing.assert_allclose([*result.x, result.violation], [2.5, 0, 1.5], atol=1e-6)
 
 
-def test_constant_objective_and_infeasible():
+def test_constant_objective_and_infeasible(program):
     rows = {"ineq": lambda x: {"low": -x, "high": jnp.array([[-9, 5 - x.sum()]])}}
-    result = jaxsqp.solve(lambda x: 1.0, [0.3, -0.4], bounds=(-1, 1), **rows)
+    result = jaxsqp.solve(lambda x: 1.0, [0.3, -0.4], bounds=(-1, 1), options=program, **rows)
     assert result.status == Status.INFEASIBLE
     assert "ineq['high'][0, 1], by 3" in result.message

@@ -6,7 +6,9 @@ import pytest
 
 import jaxsqp
 from jaxsqp._method import arc_search
-from jaxsqp._method.bfgs import diagonal_hessian, update_bfgs
+from jaxsqp._method.hessian import Secant
+from jaxsqp._method.hessian.bfgs import BFGS
+from jaxsqp._problem import staging
 
 PUBLISHED = jaxsqp.Options.price1993(history=True, qp="active-set", max_iter=60)
 
@@ -68,7 +70,8 @@ def test_the_second_order_correction_saves_the_unit_step(monkeypatch):
         )
 
     corrected = solve_on_circle()
-    monkeypatch.setattr(arc_search, "second_order_correction", lambda _, s, *__: 0 * s.step.p)
+    monkeypatch.setattr(arc_search, "second_order_correction", lambda *_: jnp.zeros(2))
+    monkeypatch.setattr(staging, "_families", staging.Cache(1))  # or the solver would be reused
     plain = solve_on_circle()
     np.testing.assert_allclose(corrected.x, [1, 0], atol=1e-7)
     assert np.all(corrected.history.alpha[1 : corrected.nit + 1] == 1)
@@ -86,14 +89,16 @@ def test_the_bound_14_limits_every_step():
 @pytest.mark.parametrize("sign", [1, -1], ids=["plain", "damped"])
 def test_the_factors_follow_powells_formula(sign):
     rng = np.random.default_rng(0)
-    model, hessian = diagonal_hessian(jnp.ones(4)), np.eye(4)
+    bfgs, hessian = BFGS(rescales=False, augments=False), np.eye(4)
+    memory, blank = bfgs.fresh(jnp.ones(4), jnp.zeros(0)), Secant(*[1] * len(Secant._fields))
     for _ in range(5):
         s = rng.normal(size=4)
         y, hs = sign * np.arange(1, 5) * s, hessian @ s
         blend = 1 if s @ y >= 0.2 * s @ hs else 0.8 * (s @ hs) / (s @ hs - s @ y)
         r = blend * y + (1 - blend) * hs
         hessian = hessian - np.outer(hs, hs) / (s @ hs) + np.outer(r, r) / (s @ r)
-        model, sound = update_bfgs(model, jnp.asarray(s), jnp.asarray(y), False, PUBLISHED)
+        memory, sound = bfgs.update(memory, blank._replace(s=jnp.asarray(s), y=jnp.asarray(y)))
         assert sound
+    model = memory.matrix
     np.testing.assert_allclose(model.root.T @ model.root, hessian, rtol=1e-8, atol=1e-10)
     np.testing.assert_allclose(model.root @ model.inverse_root, np.eye(4), atol=1e-9)

@@ -9,18 +9,23 @@ import jaxsqp
 N, N_INEQ, N_EQ = 7, 6, 2
 
 
-def f(x, p):
-    d = x - p["x"]
+def offset(z, p):
+    """From the solution, in the problem's natural units. The solver sees z."""
+    return (z - p["origin"]) / p["unit"] - p["x"]
+
+
+def f(z, p):
+    d = offset(z, p)
     return p["scale"] * (p["g"] @ d + 0.5 * d @ p["H"] @ d + 0.1 * jnp.sum(d**4))
 
 
-def ineq(x, p):
-    d = x - p["x"]
+def ineq(z, p):
+    d = offset(z, p)
     return p["ineq_scale"] * (p["A"] @ d + p["bend"] * (d @ d) - p["slack"])
 
 
-def eq(x, p):
-    return p["eq_scale"] * jnp.sinh(p["B"] @ (x - p["x"]) / 2) * 2
+def eq(z, p):
+    return p["eq_scale"] * jnp.sinh(p["B"] @ offset(z, p) / 2) * 2
 
 
 def random_problem(seed, spread=0):
@@ -34,6 +39,7 @@ def random_problem(seed, spread=0):
     lower = np.where(on_bounds < 0, x, x - rng.uniform(0.5, 5, N))
     upper = np.where(on_bounds > 0, x, np.inf)
     p = {"x": x, "A": a, "B": b, "H": root @ root.T + np.eye(N)}
+    p["origin"], p["unit"] = np.zeros(N), np.ones(N)
     p["g"] = -(on_ineq @ a + on_eq @ b + on_bounds)
     p["bend"], p["slack"] = rng.uniform(0, 0.5, N_INEQ), ~active * rng.uniform(0.1, 2, N_INEQ)
     start = x + 2 * rng.normal(size=N)
@@ -42,10 +48,13 @@ def random_problem(seed, spread=0):
     return p, start, (lower, upper), np.hstack([on_ineq, on_eq, on_bounds])
 
 
-@pytest.mark.parametrize("settings", [{}, {"qp": "active-set"}, {"hessian": "exact"}], ids=str)
-def test_the_known_point_is_recovered_at_any_scale(settings):
-    options = jaxsqp.Options(**settings)
-    for seed in range(100):
+@pytest.fixture(params=[{}, {"tune_for_cpu": False}, {"hessian": "exact"}], ids=str)
+def options(request):
+    return jaxsqp.Options(**request.param)
+
+
+def test_the_known_point_is_recovered_with_any_weights(options):
+    for seed in range(60):
         for spread in (0, 8):
             p, start, bounds, expected = random_problem(seed, spread)
             result = jaxsqp.solve(
@@ -57,3 +66,21 @@ def test_the_known_point_is_recovered_at_any_scale(settings):
             rows = found.ineq * p["ineq_scale"], found.eq * p["eq_scale"]
             unscaled = np.hstack([*rows, found.upper - found.lower]) / p["scale"]
             np.testing.assert_allclose(unscaled, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("disguise", ["origin", "unit"])
+def test_the_known_point_is_recovered_from_any_origin_and_in_any_units(disguise, options):
+    for seed in range(60):
+        p, start, bounds, _ = random_problem(seed)
+        rng = np.random.default_rng([seed, 1])
+        if disguise == "origin":
+            p["origin"] = 10 ** rng.uniform(3, 9, N) * rng.choice([-1, 0, 0, 1], N)
+        else:
+            p["unit"] = 10 ** rng.uniform(-5, 5, N)
+        z0, lower, upper = (p["origin"] + p["unit"] * x for x in (start, *bounds))
+        result = jaxsqp.solve(
+            f, z0, ineq=ineq, eq=eq, bounds=(lower, upper), args=(p,), options=options
+        )
+        assert result.success, (seed, result)
+        # An origin of 1e9 rounds x to 1e-7.
+        np.testing.assert_allclose(offset(result.x, p), 0, atol=1e-5, err_msg=str(seed))

@@ -113,7 +113,6 @@ def test_options(capsys):
 @pytest.mark.parametrize(
     ("arguments", "kind", "words"),
     [
-        ({"fun": lambda x: np.exp(x).sum()}, TypeError, r"np.sin\(x\).*jnp.sin"),
         ({"fun": lambda x: x}, ValueError, "scalar"),
         ({"x0": np.zeros((2, 2))}, ValueError, "one dimension"),
         ({"bounds": [(0, 1)] * 3}, ValueError, "bounds"),

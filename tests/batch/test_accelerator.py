@@ -1,0 +1,114 @@
+"""`solve_batch` as an accelerator runs it, which `tune_for_cpu=False` asks for anywhere."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import HS71, HS71_START, distance, hs71_f, hs71_kkt_error, hs71_sides, lane
+
+import jaxsqp
+from jaxsqp import Status
+from jaxsqp._batch import program
+from jaxsqp._run import watch
+
+IN_STEP = jaxsqp.Options(tune_for_cpu=False)
+
+
+def solve_many(sides, start=HS71_START, **settings):
+    settings = {"options": IN_STEP, "batched": {"x0": False}, **settings}
+    return jaxsqp.solve_batch(hs71_f, start, args=(sides,), **HS71, **settings)
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The programs that batches compile, and last in the list the one that they run."""
+    found, compile_one = [], program.Batch._compile
+    monkeypatch.setattr(
+        program.Batch, "_compile", lambda *args: found.append(compile_one(*args)) or found[-1]
+    )
+    return found
+
+
+def temporaries(compiled):
+    return compiled.compiled.memory_analysis().temp_size_in_bytes
+
+
+def test_lanes_are_refilled_over_several_chunks(monkeypatch, compilations):
+    monkeypatch.setattr(program, "MOST_LANES", 16)
+    sides = hs71_sides(200)
+    sides[[3, 100]] = [np.nan, 40], [25, 200]
+    results = lane(solve_many(sides), slice(None))
+    assert results.status[[3, 100]].tolist() == [Status.NONFINITE, Status.INFEASIBLE]
+    assert results.success.sum() == 198
+    for index in np.flatnonzero(results.success):
+        assert hs71_kkt_error(lane(results, index), sides[index]) < 1e-6
+    np.testing.assert_array_equal(solve_many(sides[:150]).x, results.x[:150])
+
+
+def test_float32_on_the_device_from_start_to_end(monkeypatch):
+    sides = hs71_sides(512).astype(np.float32)
+    with jax.enable_x64(False):
+        given = jnp.asarray(sides)
+        solve_many(given)
+        # On a CPU no transfer is made, so JAX's own guard would see nothing.
+        with monkeypatch.context() as patch:
+            for name in ("asarray", "array"):
+                patch.setattr(np, name, refusing_large_arrays(getattr(np, name)))
+            results = solve_many(given)
+    assert results.x.dtype == np.float32
+    assert np.mean(results.success) >= 0.995
+    results = lane(results, slice(None))
+    for index in np.flatnonzero(results.success):
+        assert hs71_kkt_error(lane(results, index), sides[index]) < 2e-3
+
+
+def refusing_large_arrays(convert):
+    def checked(value, *args, **keywords):
+        assert not (isinstance(value, jax.Array) and value.size >= 512), "copied to the host"
+        return convert(value, *args, **keywords)
+
+    return checked
+
+
+def fit(levels, times):
+    def misfit(rate, level, times):
+        return jnp.mean((jnp.exp(-rate * times) - jnp.exp(-level * times)) ** 2)
+
+    settings = {"batched": {"args": (True, False)}, "options": IN_STEP}
+    results = jaxsqp.solve_batch(misfit, 0 * levels, args=(levels, times), **settings)
+    np.testing.assert_allclose(results.x, levels, atol=1e-5)
+
+
+def test_two_fits_that_share_much_data_take_two_lanes(programs):
+    times = np.linspace(0, 1, 500_000)
+    fit(np.array([1.0, 2.0]), times)
+    assert temporaries(programs[-1]) < 20 * times.nbytes
+
+
+def test_the_lanes_shrink_to_fit_the_devices_memory(programs, monkeypatch):
+    times = np.linspace(0, 1, 20_000)
+    monkeypatch.setattr(program, "budget", lambda _: 100 * times.nbytes)
+    fit(np.linspace(1, 2, 64), times)
+    assert temporaries(programs[0]) > 25 * times.nbytes >= temporaries(programs[-1])
+
+
+def test_one_host_call_serves_every_lane(monkeypatch, capsys):
+    calls, seen, callback = [], [], jax.pure_callback
+
+    def counted(function, *args, **keywords):
+        return callback(lambda *own: calls.append(1) or function(*own), *args, **keywords)
+
+    monkeypatch.setattr(watch.jax, "pure_callback", counted)
+    targets = np.linspace(1, 2, 100)[:, None] * [1, -1]
+    results = jaxsqp.solve_batch(
+        distance,
+        0 * targets,
+        ineq=lambda x, _: x @ x - 1,
+        args=(targets,),
+        options=jaxsqp.Options(tune_for_cpu=False, verbose=True),
+        callback=seen.append,
+    )
+    assert np.all(results.success)
+    assert len(seen) == results.nit.sum()
+    assert len(capsys.readouterr().out.splitlines()) == results.nit.sum() + 3 * 100
+    assert 0 < len(calls) < 100

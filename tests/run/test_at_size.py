@@ -1,0 +1,210 @@
+"""Everything that works on a small problem works on the two kinds of large one."""
+
+import importlib.util
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.optimize
+from scipy.optimize import LinearConstraint
+from support import distance
+
+import jaxsqp
+from jaxsqp import Options, Status
+from jaxsqp.scipy import minimize
+
+STEPS, ASSETS = 301, 1999
+RATE = 0.1
+
+
+def effort(x, goal):
+    return jnp.sum((x["state"] - goal) ** 2) + jnp.sum(x["push"] ** 2)
+
+
+def dynamics(x, goal):
+    before = jnp.concatenate([jnp.zeros(1, x["state"].dtype), x["state"][:-1]])
+    return x["state"] - 0.9 * before - RATE * x["push"]
+
+
+def control(goal, dtype=float, **settings):
+    """Many sparse rows: a linear system follows a goal."""
+    start = {"state": np.zeros(STEPS, dtype), "push": np.zeros(STEPS, dtype)}
+    return jaxsqp.solve(effort, start, eq=dynamics, args=(goal,), **settings)
+
+
+PUSHES = (np.eye(STEPS) - 0.9 * np.eye(STEPS, k=-1)) / RATE
+STATES = np.linalg.inv(np.eye(STEPS) + PUSHES.T @ PUSHES)  # from the goal
+GOALS = np.sin(np.outer([0.02, 0.05], np.arange(STEPS)))
+
+WEIGHTS = np.random.default_rng(0).uniform(1, 4, ASSETS)
+WISHES = np.random.default_rng(1).normal(size=(2, ASSETS))
+
+
+def regret(x, wish):
+    return jnp.sum(WEIGHTS.astype(x.dtype) * (x - wish) ** 2) / 2
+
+
+def spent(x, wish):
+    return x.sum() - 100
+
+
+def allocate(wish, dtype=float, hessian="lbfgs", **settings):
+    """Many variables, one dense row and many active bounds."""
+    problem = {"eq": spent, "bounds": (0, None), "options": Options(hessian=hessian)}
+    return jaxsqp.solve(regret, np.zeros(ASSETS, dtype), args=(wish,), **problem, **settings)
+
+
+def allocation(wish):
+    def at(price):
+        return np.maximum(wish - price / WEIGHTS, 0)
+
+    return at(scipy.optimize.brentq(lambda price: at(price).sum() - 100, -99, 99, xtol=1e-14))
+
+
+def holds_no_square(text, size):
+    """Whether no array in a program has two axes that are each as long as `size`."""
+    shapes = (map(int, found.split(",")) for found in re.findall(r"\[(\d+(?:,\d+)+)\]", text))
+    return all(sum(length >= size for length in shape) < 2 for shape in shapes)
+
+
+def test_a_sparse_solve_cold_and_warm_and_from_another_model(capsys):
+    options = Options(verbose=True)
+    cold = control(GOALS[0], options=options)
+    assert 'hessian="exact", structure="sparse"' in capsys.readouterr().out
+    other = control(GOALS[0], options=Options(hessian="lbfgs"))
+    results = [cold, other, *(control(GOALS[0], warm_start=old) for old in (cold, other))]
+    for result in results:
+        assert result.success
+        np.testing.assert_allclose(result.x["state"], STATES @ GOALS[0], atol=1e-6)
+        assert max(leaf.size for leaf in jax.tree.leaves(result)) < 100 * STEPS
+
+
+def test_a_limited_memory_solve_cold_and_warm():
+    cold = allocate(WISHES[0])
+    wish = WISHES[0] + 1e-3 * WISHES[1]
+    problem = {"eq": spent, "bounds": (0, None), "options": Options(hessian="lbfgs")}
+    warm = jaxsqp.solve(regret, cold.x, args=(wish,), warm_start=cold, **problem)
+    for result, own in ((cold, WISHES[0]), (warm, wish)):
+        assert result.success
+        np.testing.assert_allclose(result.x, allocation(own), atol=1e-6)
+        assert max(leaf.size for leaf in jax.tree.leaves(result)) < 100 * ASSETS
+    assert warm.nit < cold.nit
+
+
+def test_jit_of_vmap_of_the_gradient_of_a_sparse_solution():
+    def total(goal):
+        result = control(goal)
+        return result.x["state"] @ GOALS[0], result.success
+
+    traced = jax.jit(jax.vmap(jax.grad(total, has_aux=True))).trace(GOALS)
+    assert holds_no_square(str(traced.jaxpr), STEPS)
+    assert "callback" not in str(traced.jaxpr)
+    gradients, success = traced.lower().compile()(GOALS)
+    assert np.all(success)
+    np.testing.assert_allclose(gradients, [STATES @ GOALS[0]] * 2, atol=1e-6)
+
+
+def test_jit_of_vmap_of_the_tangent_of_a_limited_memory_solution():
+    def tangent(wish):
+        return jax.jvp(lambda wish: allocate(wish).x, (wish,), (WISHES[1],))
+
+    traced = jax.jit(jax.vmap(tangent)).trace(WISHES)
+    assert holds_no_square(str(traced.jaxpr), ASSETS)
+    for wish, x, found in zip(WISHES, *traced.lower().compile()(WISHES), strict=True):
+        np.testing.assert_allclose(x, allocation(wish), atol=1e-6)
+        expected = (allocation(wish + 1e-6 * WISHES[1]) - allocation(wish)) / 1e-6
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_float32_batch_of_sparse_problems(program):
+    goals = np.vstack([GOALS, np.full(STEPS, np.nan)]).astype(np.float32)
+    start = {"state": 0 * goals[0], "push": 0 * goals[0]}
+    with jax.enable_x64(False):
+        results = jaxsqp.solve_batch(
+            effort, start, eq=dynamics, args=(goals,), batched={"x0": False}, options=program
+        )
+    assert results.status.tolist() == [Status.SUCCESS, Status.SUCCESS, Status.NONFINITE]
+    np.testing.assert_allclose(np.asarray(results.x["state"])[:2], GOALS @ STATES, atol=1e-3)
+
+
+def test_a_float32_batch_of_limited_memory_problems():
+    wishes = WISHES.astype(np.float32)
+    problem = {"eq": spent, "bounds": (0, None), "options": Options(hessian="lbfgs")}
+    results = jaxsqp.solve_batch(regret, 0 * wishes, args=(wishes,), **problem)
+    assert np.all(results.success)
+    np.testing.assert_allclose(results.x, [allocation(wish) for wish in WISHES], atol=1e-3)
+
+
+def test_a_large_problem_can_be_infeasible():
+    result = control(GOALS[0], bounds=({"state": 1, "push": None}, {"state": None, "push": 5}))
+    assert result.status == Status.INFEASIBLE
+    assert "eq[0], by 0.5" in result.message
+
+
+def test_a_sparse_linear_constraint_stays_sparse(monkeypatch):
+    n = 2000
+    steps = scipy.sparse.csr_array(scipy.sparse.eye_array(n // 2, n, k=1) - scipy.sparse.eye_array(n // 2, n))
+    target = np.random.default_rng(0).normal(size=n)
+    monkeypatch.delattr(scipy.sparse._compressed._cs_matrix, "toarray")
+    found = minimize(distance, np.zeros(n), args=(target,), constraints=LinearConstraint(steps, 0, 0))
+    assert found.success
+    expected = np.where(np.arange(n) <= n // 2, target[: n // 2 + 1].mean(), target)
+    np.testing.assert_allclose(found.x, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("problem", "words"),
+    [
+        ({"options": Options(hessian="bfgs")}, r'1,000,000 variables.*"bfgs".*GB.*"lbfgs"'),
+        ({"options": Options(history=True, max_iter=10**6)}, "history would need.*max_iter"),
+        ({"eq": lambda x: x - x.mean() * x}, "1,000,000 rows.*GB.*a few hundred rows, or sparse"),
+    ],
+    ids=["bfgs", "history", "dense rows"],
+)
+def test_what_cannot_fit_is_refused_before_it_is_allocated(problem, words):
+    with pytest.raises(ValueError, match=words):
+        jaxsqp.solve(lambda x: x @ x, np.zeros(10**6), **problem)
+
+
+def test_without_asdex(monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name: None if name == "asdex" else find(name)
+    )
+
+    def plan(n, **settings):
+        """Stop once it is planned, at an error that comes before anything compiles."""
+        with pytest.raises(TypeError, match="warm_start"):
+            jaxsqp.solve(jnp.sum, np.ones(n), eq=jnp.diff, warm_start=0, options=Options(**settings))
+
+    install = r'pip install "jaxsqp\[sparse\]"'
+    with pytest.raises(ImportError, match=f"20,000 variables.*{install}"):
+        plan(20_000)
+    with pytest.raises(ImportError, match=install):
+        plan(5, structure="sparse")
+    with pytest.warns(UserWarning, match=install):
+        plan(600)
+    plan(600, structure="dense")
+    plan(100)
+
+
+def test_a_wrong_pattern_is_never_a_success(monkeypatch):
+    """Detection is made to miss each row's entry in the previous state."""
+    import asdex
+
+    detect = asdex.jacobian_sparsity
+
+    def careless(*args):
+        found = detect(*args)
+        kept = np.asarray(found.cols) != np.asarray(found.rows) + found.shape[0] - 1
+        rows, columns = np.asarray(found.rows)[kept], np.asarray(found.cols)[kept]
+        return asdex.SparsityPattern.from_coo(rows, columns, found.shape)
+
+    monkeypatch.setattr(asdex, "jacobian_sparsity", careless)
+    start = {"state": np.zeros(20), "push": np.zeros(20)}
+    result = jaxsqp.solve(effort, start, eq=dynamics, args=(1.0,), options=Options(structure="sparse"))
+    assert not result.success
+    assert "pattern" in result.message

@@ -1,0 +1,89 @@
+"""The compiled program: where it can run, what it holds, and when it can be reused."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import HS71_RHS, QUICK, hs71_sides, run_python, solve_hs71
+
+import jaxsqp
+from jaxsqp._qp.wide import osqp
+
+
+def test_each_function_is_traced_once_in_a_call(compilations):
+    calls = []
+
+    def f(x, centre):
+        calls.append("f")
+        return jnp.sum((x - centre) ** 2)
+
+    def ineq(x, centre):
+        calls.append("ineq")
+        return x.sum() - 1
+
+    jaxsqp.solve(f, np.zeros(2), ineq=ineq, bounds=(-5, 5), args=(2.0,))
+    assert len(compilations) == 1
+    result = jaxsqp.solve(f, np.ones(2), ineq=ineq, bounds=(-2, 4), args=(-3.0,))
+    assert calls == ["f", "ineq"] * 2
+    assert len(compilations) == 1
+    np.testing.assert_allclose(result.x, [-2, -2])
+
+
+@pytest.mark.parametrize("qp", ["osqp", "active-set"])
+def test_box_osqp_starts_an_accelerators_qp_unless_it_is_turned_off(qp, monkeypatch):
+    asked, jaxopt = [], osqp._jaxopt
+    monkeypatch.setattr(osqp, "_jaxopt", lambda: asked.append(qp) or jaxopt())
+    options = jaxsqp.Options(qp=qp, tune_for_cpu=False)
+    jax.eval_shape(lambda: jaxsqp.solve(jnp.sum, np.ones(3), ineq=jnp.exp, options=options))
+    assert bool(asked) == (qp == "osqp")
+
+
+def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):
+    code = """
+        import jax, numpy as np, jaxsqp
+        events = []
+        jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+        f = lambda x: jax.nn.softplus(x) - x / 4
+        x = jaxsqp.solve(f, 0.0).x, *jaxsqp.solve_batch(f, np.zeros(2)).x.tolist()
+        assert np.allclose(x, -np.log(3), atol=1e-3)
+        print(*(events.count(f"/jax/compilation_cache/cache_{word}") for word in ("hits", "misses")))
+    """
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    assert run_python(code, PYTHONHASHSEED="1", **cache).split() == ["0", "2"]
+    assert run_python(code, PYTHONHASHSEED="2", **cache).split() == ["2", "0"]
+
+
+@pytest.mark.parametrize("hessian", ["bfgs", "lbfgs", "exact"])
+def test_a_vmapped_solve_lowers_for_accelerators(hessian):
+    options = jaxsqp.Options(hessian=hessian)
+    solve = jax.jit(
+        jax.vmap(lambda rhs: solve_hs71(rhs, np.float32([1, 5, 5, 1]), options=options))
+    )
+    with jax.enable_x64(False):
+        traced = solve.trace(hs71_sides(37).astype(np.float32))
+        texts = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "tpu")]
+    for text in texts:
+        assert not re.search("custom_call|callback|lapack|cpu|f64", text)
+        assert "tensor<37x4x4xf32>" in text, "the QP's matrix should be vectorised"
+        assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+def test_the_users_products_keep_their_own_precision():
+    solve = jax.jit(
+        lambda a: jaxsqp.solve(lambda x: jnp.sum((a @ x) ** 2), np.ones(3), options=QUICK)
+    )
+    lines = solve.trace(np.ones((17, 3))).lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    own = [line for line in lines if "dot_general" in line and "17x3" in line]
+    assert own
+    assert not any("HIGHEST" in line for line in own)
+
+
+def test_watching_costs_nothing_when_it_is_off():
+    text = jax.jit(solve_hs71).lower(HS71_RHS).as_text()
+    assert "callback" not in text
+    assert "tensor<1001x" not in text
