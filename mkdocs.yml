@@ -10,6 +10,7 @@ nav:
   - Derivatives: derivatives.md
   - Warm starts: warm-starts.md
   - Batches and GPUs: batches.md
+  - Large problems: large.md
   - Coming from SciPy: scipy.md
   - The method: method.md
   - Reliability: reliability.md
@@ -19,12 +20,3 @@ nav:
 validation:
   omitted_files: warn
   anchors: warn
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 3
-            show_root_heading: true
-            show_source: false
