@@ -1,26 +1,70 @@
 """Run the named benchmarks, or all of them, and print their tables in Markdown."""
 
 import argparse
-import warnings
+import ast
+import importlib
 
-from benchmarks import batches, cutest, growth
+import jaxsqp
+from benchmarks.request import Request
 
-BENCHMARKS = {
-    "reliability": cutest.reliability,
-    "latency": cutest.latency,
-    "batches": batches.throughput,
-    "memory": batches.memory,
-    "growth": growth.growth,
-}
+NAMES = (
+    "reliability",
+    "disguise",
+    "latency",
+    "batches",
+    "memory",
+    "depth",
+    "devices",
+    "growth",
+    "large",
+)
+BENCHMARKS = {name: importlib.import_module(f"benchmarks.{name}") for name in NAMES}
 
-parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", help=f"any of: {', '.join(BENCHMARKS)}")
-parser.add_argument("--only", default=".*", help="a pattern for the problems or families")
-parser.add_argument("--solvers", default=".*", help="a pattern for the solvers")
-arguments = parser.parse_args()
-if unknown := set(arguments.names) - set(BENCHMARKS):
-    parser.error(f"unknown benchmarks: {', '.join(unknown)}")
-warnings.simplefilter("ignore")
-for name in arguments.names or BENCHMARKS:
-    print(f"\n## {name}\n", flush=True)
-    BENCHMARKS[name](arguments)
+
+def setting(text):
+    """A field of Options and its value, from `name=value`."""
+    name, value = text.split("=")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def make_parser():
+    summaries = (f"  {name:12} {own.__doc__.splitlines()[0]}" for name, own in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog="\n".join(["benchmarks:", *summaries]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        argument_default=argparse.SUPPRESS,
+    )
+    add = parser.add_argument
+    add("names", nargs="*", default=NAMES, help="any of the benchmarks below")
+    add("--only", nargs="+", metavar="PATTERN", help="the problems, families or sizes to run")
+    add("--solvers", nargs="+", metavar="PATTERN", help='"jaxsqp" runs only our default')
+    add("--set", type=setting, action="append", metavar="NAME=VALUE", help="a field of Options")
+    add("--scale", type=float, help="multiplies a batch, or the variables in `large`")
+    add("--seconds", type=float, help=f"the limit on a batch or a large solve ({Request.seconds})")
+    add("--draws", type=int, help=f"of each disguise, for each problem ({Request.draws})")
+    add("--seed", type=int, help=f"of the disguises ({Request.seed})")
+    return parser
+
+
+def main():
+    parser = make_parser()
+    given = vars(parser.parse_args())
+    names, settings = given.pop("names"), dict(given.pop("set", ()))
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"unknown benchmarks: {', '.join(unknown)}")
+    try:
+        jaxsqp.Options(**settings)
+    except (TypeError, ValueError) as error:
+        parser.error(str(error))
+    for name in names:
+        print(f"\n## {name}\n", flush=True)
+        BENCHMARKS[name].run(Request(settings=settings, **given))
+
+
+if __name__ == "__main__":
+    main()

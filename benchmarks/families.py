@@ -1,22 +1,19 @@
 """Families of problems that differ in a parameter, written once for JAX and for CasADi."""
 
 import dataclasses
-import types
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.problem import Problem
 
-JAX = types.SimpleNamespace(sin=jnp.sin, cos=jnp.cos, sum=jnp.sum, cumsum=jnp.cumsum)
 RETURNS = np.linspace(0.02, 0.2, 60)
 FACTORS = np.random.default_rng(1).normal(0, 0.15, (5, 60))
 
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """`model(ops, x, p)` gives the objective, and lists of inequalities and of equalities."""
+    """A model for `Problem.of` with one vector of parameters, and the usual size of its batch."""
 
     model: Callable
     x0: list
@@ -28,14 +25,7 @@ class Family:
         return np.random.default_rng(7).uniform(*self.parameters, (count, len(self.parameters[0])))
 
     def problem(self):
-        x0 = np.array(self.x0, float)
-
-        def rows(which):
-            present = self.model(JAX, x0, self.draw(1)[0])[which]
-            return (lambda x, p: jnp.hstack(self.model(JAX, x, p)[which])) if present else None
-
-        lower, upper = (np.full_like(x0, side) for side in self.bounds)
-        return Problem(lambda x, p: self.model(JAX, x, p)[0], rows(1), rows(2), lower, upper, x0)
+        return Problem.of(self.model, self.x0, *self.bounds, args=(self.draw(1)[0],))
 
 
 def hs71(ops, x, p):

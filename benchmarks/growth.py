@@ -1,13 +1,24 @@
 """One solve at 10, 100 and 1,000 variables, with half as many constraints, beside SLSQP."""
 
 import functools
-import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import solvers
-from benchmarks.problem import Problem, is_solution, print_table, timed
+from benchmarks.problem import Problem
+from benchmarks.tables import figures, print_table
+from benchmarks.timing import timed
+from benchmarks.verdict import is_solution, measurer
+
+SIZES = {str(n): n for n in (10, 100, 1000)}
+SOLVERS = {
+    "jaxsqp": solvers.ours,
+    # The problem is sparse, which the default finds out at 1,000 variables.
+    "jaxsqp, dense": functools.partial(solvers.ours, structure="dense"),
+    "SLSQP": solvers.slsqp,
+}
 
 
 def chain(n):
@@ -23,34 +34,17 @@ def chain(n):
     return Problem(f, discs, None, np.full(n, -2.0), np.full(n, 2.0), np.zeros(n))
 
 
-def growth(arguments):
-    chosen = {
-        "jaxsqp": solvers.ours,
-        "jaxsqp, active-set": functools.partial(solvers.ours, qp="active-set"),
-        "SLSQP": solvers.slsqp,
-    }
+def _rows(request):
+    for n in request.chosen_problems(SIZES).values():
+        for name, solver in request.chosen_solvers(SOLVERS).items():
+            jax.clear_caches()  # a solver must not inherit the last one's program
+            problem = chain(n)
+            outcome, first, warm = timed(functools.partial(solver, problem))
+            verified = outcome.claimed and is_solution(measurer(problem)(outcome.x))
+            times = f"{first:.1f}", figures(warm * 1e3), figures(warm * 1e3 / max(outcome.nit, 1))
+            yield name, f"{n:,}", "yes" if verified else "no", outcome.nit, *times
 
-    def rows():
-        for n in (10, 100, 1000):
-            for name, solver in chosen.items():
-                if re.fullmatch(arguments.only, str(n)) and re.fullmatch(arguments.solvers, name):
-                    problem = chain(n)
-                    outcome, first, warm = timed(functools.partial(solver, problem))
-                    verified = "yes" if is_solution(problem.judge()(outcome.x)) else "no"
-                    times = (
-                        f"{max(first - warm, 0):.1f}",
-                        f"{warm * 1e3:,.1f}",
-                        f"{warm * 1e3 / outcome.nit:,.3f}",
-                    )
-                    yield name, f"{n:,}", verified, outcome.nit, *times
 
-    header = (
-        "Solver",
-        "Variables",
-        "Verified",
-        "Iterations",
-        "Compile, s",
-        "Solve, ms",
-        "Iteration, ms",
-    )
-    print_table(header, rows())
+def run(request):
+    times = ("First call, s", "Solve, ms", "Iteration, ms")
+    print_table(("Solver", "Variables", "Verified", "Iterations", *times), _rows(request))

@@ -1,13 +1,21 @@
-"""A flat test problem, a verdict on a point that trusts no solver, and timing."""
+"""A flat test problem, and a way to write one for both JAX and CasADi."""
 
 import dataclasses
-import time
+import types
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import nnls
+
+JAX = types.SimpleNamespace(
+    sin=jnp.sin,
+    cos=jnp.cos,
+    exp=jnp.exp,
+    sum=jnp.sum,
+    cumsum=jnp.cumsum,
+    stack=lambda *parts: jnp.hstack(parts),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,67 +28,39 @@ class Problem:
     lower: np.ndarray
     upper: np.ndarray
     x0: np.ndarray
+    args: tuple = ()  # an example, for its shapes
+    model: Callable | None = None
 
-    @property
-    def constraints(self):
-        """As keywords of `jaxsqp.solve`."""
-        return {"ineq": self.ineq, "eq": self.eq, "bounds": (self.lower, self.upper)}
+    @classmethod
+    def of(cls, model, x0, lower=-np.inf, upper=np.inf, args=()):
+        """`model(ops, x, *args)` gives the objective, and lists of inequalities and equalities."""
+        x0 = np.array(x0, float)
+        shapes = jax.eval_shape(lambda x: model(JAX, x, *args), x0)
 
-    def judge(self):
-        """A function of (x, *args) that gives f, the violation and the relative KKT residual."""
+        def rows(which):
+            return (lambda *at: jnp.hstack(model(JAX, *at)[which])) if shapes[which] else None
 
-        def one_sided(x, *args):
-            signed = ((1, self.ineq), (1, self.eq), (-1, self.eq))
-            rows = [sign * g(x, *args) for sign, g in signed if g]
-            return jnp.hstack([self.lower - x, x - self.upper, *rows])
+        sides = (np.full_like(x0, side) for side in (lower, upper))
+        return cls(lambda *at: model(JAX, *at)[0], rows(1), rows(2), *sides, x0, args, model)
 
-        parts = (self.f, jax.grad(self.f), one_sided, jax.jacfwd(one_sided))
-        evaluate = jax.jit(lambda *point: [part(*point) for part in parts])
+    def start(self, *args):
+        return self.x0
 
-        def measure(x, *args):
-            f, gradient, rows, normals = map(np.asarray, evaluate(np.asarray(x, float), *args))
-            if np.isnan(rows).any() or not np.isfinite(f):
-                return np.inf, np.inf, np.inf
-            return float(f), max(rows.max(), 0), _kkt_residual(gradient, rows, normals)
+    def bounds(self, *args):
+        return self.lower, self.upper
 
-        return measure
+    def keywords(self, *args):
+        """The constraints, as keywords of `jaxsqp.solve`."""
+        return {"ineq": self.ineq, "eq": self.eq, "bounds": self.bounds(*args)}
 
+    def rows(self, x, *args):
+        """The inequalities and then the equalities."""
+        return jnp.hstack([jnp.zeros(0), *(g(x, *args) for g in (self.ineq, self.eq) if g)])
 
-def _kkt_residual(gradient, rows, normals):
-    """The least that non-negative multipliers leave of stationarity and complementarity."""
-    close = rows > -0.01 * np.abs(normals).max(axis=1, initial=1)
-    columns = np.hstack([normals[close], np.diag(rows[close].clip(max=0))]).T
-    left = np.pad(-gradient, (0, close.sum()))
-    if not np.isfinite(columns).all() or not np.isfinite(left).all():
-        return np.inf
-    if close.any():
-        columns /= np.linalg.norm(columns, axis=0).clip(min=1e-300)
-        left -= columns @ nnls(columns, left, maxiter=100 + 50 * close.sum())[0]
-    return np.abs(left).max() / np.abs(gradient).max(initial=1)
+    def row_counts(self):
+        parts = (self.ineq, self.eq)
+        return [jax.eval_shape(g, self.x0, *self.args).size if g else 0 for g in parts]
 
-
-def is_solution(measured, best=None, feasible=1e-6, optimal=1e-6, stationary=1e-5):
-    """Whether a point is feasible, and either as good as the best known or a KKT point."""
-    f, violation, residual = measured
-    good_enough = best is not None and f - best <= optimal * max(1, abs(best))
-    return violation <= feasible and (good_enough or residual <= stationary)
-
-
-def timed(prepare, seconds=0.1, least=1):
-    """The outcome, the time to prepare and get it, and the best time of some repeats."""
-    began = time.perf_counter()
-    run = prepare()
-    outcome = run()
-    first, repeats = time.perf_counter() - began, []
-    while len(repeats) < least or (len(repeats) < 20 and sum(repeats) < seconds):
-        began = time.perf_counter()
-        run()
-        repeats.append(time.perf_counter() - began)
-    return outcome, first, min(repeats)
-
-
-def print_table(header, rows):
-    """Print each row as soon as it is known."""
-    print(f"| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    def floors(self):
+        """With these, the constraints read floors <= rows <= 0."""
+        return np.repeat([-np.inf, 0.0], self.row_counts())

@@ -1,32 +1,45 @@
 """Each solver as a function of a problem, which gives a function of the problem's `args`.
 
-The peers get compiled JAX derivatives and 1000 iterations, as jaxsqp does.
+SLSQP and IPOPT get compiled JAX derivatives and 1000 iterations, as jaxsqp does.
 """
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
 import jaxsqp
+
+MAX_ITER = 1000
+IPOPT = {"max_iter": MAX_ITER, "bound_relax_factor": 0.0, "print_level": 0, "sb": "yes"}
+LIMITED_MEMORY = {
+    "hessian_approximation": "limited-memory",
+    "limited_memory_max_history": 10,
+    "tol": 1e-6,
+    "mumps_pivot_order": 6,  # the ordering that copes with dense rows
+}
 
 
 class Outcome(NamedTuple):
     x: np.ndarray
     claimed: bool
     nit: int
+    multipliers: list  # of the inequalities and then of the equalities, in any number of pieces
 
 
-def ours(problem, dtype=np.float64, **settings):
+def ours(problem, dtype=np.float64, jit=True, **settings):
     options = jaxsqp.Options(**settings)
-    solve = jax.jit(lambda x0: jaxsqp.solve(problem.f, x0, options=options, **problem.constraints))
-    x0 = jnp.asarray(problem.x0, dtype)
 
-    def run():
-        result = solve(x0)
-        return Outcome(np.asarray(result.x), bool(result.success), int(result.nit))
+    def solve(x0, *args):
+        return jaxsqp.solve(problem.f, x0, args=args, options=options, **problem.keywords(*args))
+
+    solve = jax.jit(solve) if jit else solve
+
+    def run(*args):
+        found = solve(np.asarray(problem.start(*args), dtype), *args)
+        rows = jax.tree.leaves(found.multipliers[:2])
+        return Outcome(np.asarray(found.x), bool(found.success), int(found.nit), rows)
 
     return run
 
@@ -38,73 +51,73 @@ def _compiled(function):
 
 def slsqp(problem, ftol=1e-9):
     """SLSQP's default tolerance is too loose to pass the verdict."""
-    ineq = problem.ineq and (lambda *point: -problem.ineq(*point))
     blocks = [
-        {"type": kind, "fun": _compiled(g), "jac": _compiled(jax.jacfwd(g))}
-        for kind, g in (("eq", problem.eq), ("ineq", ineq))
-        if g
+        {"type": kind, "fun": _compiled(negated), "jac": _compiled(jax.jacfwd(negated))}
+        for kind, g in (("eq", problem.eq), ("ineq", problem.ineq))
+        if (negated := g and (lambda *point, g=g: -g(*point)))
     ]
     f, gradient = _compiled(problem.f), _compiled(jax.grad(problem.f))
+    n_eq = problem.row_counts()[1]
 
     def run(*args):
         found = scipy.optimize.minimize(
             f,
-            problem.x0,
+            problem.start(*args),
             args,
             "SLSQP",
             gradient,
-            bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
+            bounds=scipy.optimize.Bounds(*problem.bounds(*args)),
             constraints=[{**block, "args": args} for block in blocks],
-            options={"ftol": ftol, "maxiter": 1000},
+            options={"ftol": ftol, "maxiter": MAX_ITER},
         )
-        return Outcome(found.x, bool(found.success), int(found.get("nit", 0)))
+        # SciPy leaves out some fields when the bounds fix every variable.
+        rows = np.roll(found.get("multipliers", []), -n_eq)
+        return Outcome(found.x, bool(found.success), int(found.get("nit", 0)), [rows])
 
     return run
 
 
-def ipopt(problem):
+def _writing(function, args):
+    """IPOPT passes an array to fill."""
+
+    def write(*arguments):
+        *point, out = arguments
+        np.copyto(out, np.ravel(function(*point, *args)))
+        return out
+
+    return write
+
+
+def ipopt(problem, exact=True):
+    """IPOPT with a dense Jacobian, and a Hessian that is dense and exact or has limited memory."""
     import ipyopt
 
-    def rows(x):
-        return jnp.hstack([jnp.zeros(0), *(g(x) for g in (problem.ineq, problem.eq) if g)])
+    floors = problem.floors()
+    n, m = problem.x0.size, floors.size
+    entries, triangle = np.divmod(np.arange(m * n), n), np.tril_indices(n if exact else 0)
 
-    def lagrangian(x, multipliers, weight):
-        return weight * problem.f(x) + multipliers @ rows(x)
+    def lagrangian(x, multipliers, weight, *args):
+        return weight * problem.f(x, *args) + multipliers @ problem.rows(x, *args)
 
-    def writing(function):
-        """IPOPT passes an array to fill."""
-        compiled = _compiled(function)
+    jacobian = (jax.jacrev if m < n and not exact else jax.jacfwd)(problem.rows)
+    hessian = [lambda *point: jax.hessian(lagrangian)(*point)[triangle]] if exact else []
+    f, *others = map(jax.jit, (problem.f, jax.grad(problem.f), problem.rows, jacobian, *hessian))
 
-        def write(*arguments):
-            *point, out = arguments
-            np.copyto(out, compiled(*point).ravel())
-            return out
-
-        return write
-
-    n, m = problem.x0.size, jax.eval_shape(rows, problem.x0).size
-    n_ineq = jax.eval_shape(problem.ineq, problem.x0).size if problem.ineq else 0
-    f, triangle = _compiled(problem.f), np.tril_indices(n)
-    settings = {"max_iter": 1000, "bound_relax_factor": 0.0, "print_level": 0, "sb": "yes"}
-    nlp = ipyopt.Problem(
-        n,
-        np.array(problem.lower),
-        np.array(problem.upper),
-        m,
-        np.where(np.arange(m) < n_ineq, -np.inf, 0.0),
-        np.zeros(m),
-        np.divmod(np.arange(m * n), n),
-        triangle,
-        lambda x: float(f(x)),
-        writing(jax.grad(problem.f)),
-        writing(rows),
-        writing(jax.jacfwd(rows)),
-        writing(lambda *point: jax.hessian(lagrangian)(*point)[triangle]),
-        ipopt_options=settings,
-    )
-
-    def run():
-        x, _, status = nlp.solve(np.array(problem.x0))
-        return Outcome(x, status in (0, 1), int(nlp.stats["n_iter"]))
+    def run(*args):
+        nlp = ipyopt.Problem(
+            n,
+            *map(np.array, problem.bounds(*args)),
+            m,
+            floors,
+            np.zeros(m),
+            entries,
+            triangle,
+            lambda x: float(f(x, *args)),
+            *(_writing(function, args) for function in others),
+            ipopt_options=IPOPT if exact else IPOPT | LIMITED_MEMORY,
+        )
+        rows = np.zeros(m)
+        x, _, status = nlp.solve(np.array(problem.start(*args)), mult_g=rows)
+        return Outcome(x, status in (0, 1), int(nlp.stats["n_iter"]), [rows])
 
     return run
