@@ -16,22 +16,16 @@ def advance(state, torque):
     return jnp.array([angle + DT * speed, speed])
 
 
-def predict(torques, state):
-    return jax.lax.scan(lambda s, u: (advance(s, u),) * 2, state, torques)[1]
-
-
-def cost(torques, state, goal):
-    return 10 * jnp.sum((predict(torques, state)[:, 0] - goal) ** 2) + 0.05 * jnp.sum(torques**2)
-
-
-def too_fast(torques, state, goal):
-    speeds = predict(torques, state)[:, 1]
-    return jnp.stack([speeds, -speeds]) - MAX_SPEED
+def predict(torques, state, goal):
+    """One rollout gives both the cost and the limits on speed."""
+    angles, speeds = jax.lax.scan(lambda s, u: (advance(s, u),) * 2, state, torques)[1].T
+    cost = 10 * jnp.sum((angles - goal) ** 2) + 0.05 * jnp.sum(torques**2)
+    return jaxsqp.Outputs(cost, ineq=jnp.stack([speeds, -speeds]) - MAX_SPEED)
 
 
 def plan(guess, state, goal, warm_start=None):
-    limits = {"ineq": too_fast, "bounds": (-MAX_TORQUE, MAX_TORQUE)}
-    return jaxsqp.solve(cost, guess, args=(state, goal), warm_start=warm_start, **limits)
+    bounds = (-MAX_TORQUE, MAX_TORQUE)
+    return jaxsqp.solve(predict, guess, bounds=bounds, args=(state, goal), warm_start=warm_start)
 
 
 def control(carry, goal):

@@ -15,11 +15,18 @@ def positions(controls):
     return DT * jnp.cumsum(velocity, axis=0)
 
 
+def drive(controls):
+    path = positions(controls)  # one rollout serves both kinds of constraint
+    return jaxsqp.Outputs(
+        DT * jnp.sum(controls["speed"] ** 2 + controls["turn"] ** 2),
+        ineq=RADIUS**2 - jnp.sum((path - CENTRE) ** 2, axis=1),
+        eq=path[-1] - GOAL,
+    )
+
+
 result = jaxsqp.solve(
-    lambda u: DT * jnp.sum(u["speed"] ** 2 + u["turn"] ** 2),
+    drive,
     {"speed": jnp.ones(STEPS), "turn": jnp.full(STEPS, 0.1)},
-    ineq=lambda u: RADIUS**2 - jnp.sum((positions(u) - CENTRE) ** 2, axis=1),
-    eq=lambda u: positions(u)[-1] - GOAL,
     bounds=({"speed": 0, "turn": -0.8}, {"speed": 1.5, "turn": 0.8}),
 )
 print(result)
