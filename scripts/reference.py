@@ -53,7 +53,7 @@ def signature(name, function):
         for parameter in inspect.signature(function).parameters.values()
     ]
     call = name + str(inspect.Signature(parameters)).replace(repr(jaxsqp.Options()), "Options()")
-    return f"```py\n{textwrap.fill(call, 88, subsequent_indent='    ')}\n```"
+    return f"```text\n{textwrap.fill(call, 88, subsequent_indent='    ')}\n```"
 
 
 def defaults_of(cls):
