@@ -49,6 +49,7 @@ def test_nonfinite_at_the_start():
         result = jaxsqp.solve(jnp.log, start, options=QUICK)
         assert result.status == Status.NONFINITE
         np.testing.assert_array_equal(result.x, start)
+        assert ("The value of f" if start == -2 else "x0 is") in result.message
 
 
 def test_a_kink_stalls_and_is_not_a_success():
@@ -76,3 +77,39 @@ def test_max_iter():
     assert not result.success
     assert result.fun == pytest.approx(rosenbrock(np.asarray(result.x)))
     assert "max_iter" in result.message
+
+
+def spoilt(x, shifts):
+    """A negative shift makes one function's value NaN, and a zero makes its slope infinite."""
+    f, ineq, eq = (jnp.sqrt(x[0] + shifts[i]) for i in range(3))
+    return jaxsqp.Outputs(f, ineq={"a": x, "b": jnp.stack([x[1], ineq])}, eq=eq - 1)
+
+
+@pytest.mark.parametrize(
+    ("shifts", "words"),
+    [
+        ([-1, 1, 1], "The value of f is"),
+        ([1, -1, 1], "The value of ineq['b'][1] is"),
+        ([1, 1, -1], "The value of eq is"),
+        ([0, 1, 1], "The derivative of f is"),
+        ([1, 0, 1], "The derivative of ineq['b'][1] is"),
+        ([1, 1, 0], "The derivative of eq is"),
+    ],
+)
+def test_nonfinite_names_the_function_the_row_and_the_part(shifts, words):
+    result = jaxsqp.solve(spoilt, np.zeros(2), args=(np.array(shifts, float),))
+    assert result.status == Status.NONFINITE
+    assert words in result.message
+
+
+def test_a_portfolio_with_a_cost_of_trading_stalls_soon():
+    def cost(weights, risks, held):
+        return weights @ risks @ weights + 0.5 * jnp.abs(weights - held).sum()
+
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        root, held = rng.normal(size=(8, 8)) / 2, rng.dirichlet(np.ones(8))
+        problem = {"eq": lambda w, *_: w.sum() - 1, "bounds": (0, 1), "args": (root @ root.T, held)}
+        result = jaxsqp.solve(cost, np.full(8, 1 / 8), **problem)
+        assert result.status == Status.STALLED, seed
+        assert result.nit < 100, seed

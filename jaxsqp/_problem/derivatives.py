@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxsqp._linalg.matrices import Dense, Jacobian, Symmetric
 from jaxsqp._problem.staging import Function, Parameters, Staged
@@ -19,6 +21,7 @@ Flat = Callable[[Array], Array]
 
 # Forward mode keeps a NaN in its own row, so it is worth a few needless columns.
 FEW_COLUMNS = 10
+REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError, AssertionError)
 MOST_ENTRIES_AT_ONCE = 2**22
 SECOND_DERIVATIVES = (
     'They are needed by hessian="exact" and by derivatives of a solution. If it calls '
@@ -38,20 +41,39 @@ def _first_that_works(ways: Sequence[Callable[[], T]], refusal: Callable[[str], 
     for way in ways:
         try:
             return way()
-        except (TypeError, ValueError, NotImplementedError, RuntimeError, AssertionError) as error:
+        except REFUSALS as error:
             errors.append(error)
-    raise refusal(str(errors[0]).strip().split("\n")[0]) from errors[0]
+    raise refusal(first_line(errors[0])) from errors[0]
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of one of JAX's errors."""
+    return str(error).strip().split("\n")[0]
 
 
 def _no_first(name: str, cause: str) -> Exception:
     return TypeError(f"JAX cannot differentiate {name}: {cause}")
 
 
-def no_second(name: str, cause: str) -> Exception:
-    """The error for a function that JAX cannot differentiate twice."""
+def _no_second(name: str, cause: str) -> Exception:
     return NoSecondDerivatives(
         f"JAX cannot take second derivatives of {name}. {SECOND_DERIVATIVES} JAX said: {cause}"
     )
+
+
+def _refuse(cotangent: Any, _: Any, *, name: str, cause: str) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [cotangent]
+    raise _no_second(name, cause)
+
+
+# The identity, for a tangent that reverse mode would fail on with no word of the cure.
+forward_only = Primitive("forward_only")
+forward_only.def_impl(lambda tangent, **_: tangent)
+forward_only.def_abstract_eval(lambda tangent, **_: tangent)
+mlir.register_lowering(forward_only, lambda _, tangent, **__: [tangent])
+batching.defvectorized(forward_only)
+ad.deflinear2(forward_only, _refuse)
 
 
 def along(function: Flat, x: Array, directions: Any) -> Array:
@@ -151,7 +173,7 @@ class Bound(NamedTuple):
                 lambda: jax.vmap(jax.vjp(reverse, x)[1])(directions)[0],
                 lambda: along(lambda x: _by_columns(total, x)[0], x, directions),
             )
-            return _first_that_works(ways, functools.partial(no_second, name))
+            return _first_that_works(ways, functools.partial(_no_second, name))
 
         terms = [of(*pair) for pair in self._sums(weights)]
         return sum(terms[1:], terms[0])

@@ -101,6 +101,13 @@ class _Family:
     changing: set[str]
     staged: dict[frozenset[str], Staged]
 
+    def release(self) -> None:
+        """JAX's weak caches hold a problem while its programs live, so the cycle must be cut."""
+        for staged in self.staged.values():
+            staged.cache.values.clear()
+
+    __del__ = release
+
 
 _families = Cache(MOST_PROBLEMS)
 
@@ -209,5 +216,6 @@ def stage(traces: Traces, x: Variables, args: Any, second: bool) -> tuple[Staged
     changing = {name: scalars[name] for name in sorted(family.changing)}
     if (staged := family.staged.get(frozenset(changing))) is None:
         staged = _build(traces, contents, x, changing)
+        family.release()
         family.staged = {frozenset(changing): staged}
     return staged, Parameters(tuple(inputs), tuple(contents.arrays), changing)

@@ -3,6 +3,7 @@
 Nothing here is traced unless a solve is differentiated.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,9 +14,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp._arrays import tiny
+from jaxsqp._problem.derivatives import REFUSALS, Bound, first_line, forward_only
 from jaxsqp._problem.flat import Data, Problem, solver_numerics
+from jaxsqp._problem.jaxprs import Contents
+from jaxsqp._problem.staging import Staged
 from jaxsqp._run import kkt
 from jaxsqp._run.solver import Solver
+
+Changes = dict[int, Array]  # in the leaves of the data that do change
 
 WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
 LARGEST_STORED = 1000  # variables, for a dense Hessian
@@ -97,20 +103,40 @@ def _gate(valid: Array, value: Any) -> Any:
     return jax.tree.map(gate, value)
 
 
-def _tangent_of(
-    function: Callable[[Data], Any], data: Data, changes: list[Any], valid: Array
-) -> Any:
-    """The change in a function of the data, from the leaves that do change."""
+def _of_moving(function: Callable[[Data], Any], data: Data, changes: Changes) -> tuple[Any, Any]:
+    """A function of the data as one of the leaves that change, and those leaves."""
     leaves, tree = jax.tree.flatten(data)
-    moving = {i: t for i, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
 
     def of_moving(own: dict[int, Array]) -> Any:
-        return function(
-            jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+        return function(tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    gated = {i: lax.select(valid, t, jnp.zeros_like(t)) for i, t in moving.items()}
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (gated,))[1]
+    return of_moving, {i: leaves[i] for i in changes}
+
+
+def _tangent_of(function: Callable[[Data], Any], data: Data, changes: Changes, valid: Array) -> Any:
+    of_moving, moving = _of_moving(function, data, changes)
+    gated = {i: lax.select(valid, t, jnp.zeros_like(t)) for i, t in changes.items()}
+    return jax.jvp(of_moving, (moving,), (gated,))[1]
+
+
+def _unless_irreversible(
+    tangent: Array, staged: Staged, data: Data, changes: Changes, x: Array
+) -> Array:
+    """A custom rule may allow second derivatives in forward mode alone. Then say whose it is."""
+
+    def slopes(alone: Staged, data: Data) -> Array:
+        weights = jnp.ones(1 + alone.ineq.size + alone.eq.size, x.dtype)
+        return Bound(alone, data.parameters).pull(x, weights).sum()
+
+    for own in staged.functions:
+        if own.size and Contents(own.jaxpr).has_rules:
+            alone = functools.partial(slopes, dataclasses.replace(staged, functions=(own,)))
+            of_moving, moving = _of_moving(alone, data, changes)
+            try:
+                jax.eval_shape(jax.grad(of_moving), moving)
+            except REFUSALS as error:
+                return forward_only.bind(tangent, name=own.name, cause=first_line(error))
+    return tangent
 
 
 def _gaps(problem: Problem, solution: Differentiable, c: Array) -> Array:
@@ -124,7 +150,7 @@ def _signed(solution: Differentiable) -> Array:
 
 
 def _change_in_f(
-    solver: Solver, data: Data, changes: list[Any], solution: Differentiable, success: Array
+    solver: Solver, data: Data, changes: Changes, solution: Differentiable, success: Array
 ) -> Array:
     """By the envelope theorem, which holds even where x is not unique."""
     data, solution = _gate(success, (data, solution))
@@ -140,7 +166,7 @@ def _change_in_f(
 def _change_in_point(
     solver: Solver,
     data: Data,
-    changes: list[Any],
+    changes: Changes,
     solution: Differentiable,
     success: Array,
     tol: Array,
@@ -173,14 +199,16 @@ def _change_in_point(
         return jnp.where(valid, solve(right), 0)
 
     right = -_tangent_of(residuals, data, changes, valid)
+    right = _unless_irreversible(right, solver.staged, data, changes, solution.x)
     return lax.custom_linear_solve(kkt_product, right, solve_if_valid, symmetric=True), valid
 
 
 def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, Differentiable]:
     data, solution, success, tol = primals
     solution = with_derivatives(solver, data, solution, success, tol)
-    changes = jax.tree.leaves(tangents[0])
-    inputs = [t for t in changes if not isinstance(t, SymbolicZero)]
+    leaves = enumerate(jax.tree.leaves(tangents[0]))
+    changes = {i: t for i, t in leaves if not isinstance(t, SymbolicZero)}
+    inputs = list(changes.values())
     if not inputs:
         return solution, jax.tree.map(jnp.zeros_like, solution)
     with solver_numerics():

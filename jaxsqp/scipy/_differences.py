@@ -9,6 +9,7 @@ EPS = float(np.finfo(float).eps)
 RELATIVE_STEP = EPS ** (1 / 3)
 NOISE = 10 * EPS / RELATIVE_STEP  # in a slope, as a share of the value over the variable's scale
 LOST_IN_ROUNDING = 1e3 * EPS
+CLOSER = 1e-3  # the share of a step at which a smooth function's slope is much the same
 
 
 class Stencil(NamedTuple):
@@ -46,7 +47,16 @@ def _column(
         slope = np.where(np.isinf(here), 0, slope)
         if np.isfinite(slope).all():
             break
-    return slope, bool(np.all(np.abs([first, second]) <= LOST_IN_ROUNDING * np.abs(here)))
+    lost = np.maximum(np.abs(first), np.abs(second)) <= LOST_IN_ROUNDING * np.abs(here)
+    if min(below, above) == 0:
+        # A root that ends on a bound has an infinite slope there, and the solver must know.
+        with np.errstate(all="ignore"):
+            if (bent := ~lost & (second / first > 1) & (second / first < 1.9)).any():
+                points[0, j] = x[j] + CLOSER * near
+                rise = values(points[0]) - here
+                bent &= (rise / first > 3 * CLOSER) & (abs(rise) > LOST_IN_ROUNDING * abs(here))
+                slope = np.where(bent, np.copysign(np.inf, slope), slope)
+    return slope, bool(lost.all())
 
 
 def jacobian(

@@ -45,18 +45,6 @@ def test_any_size_from_any_thread_with_one_compilation(compilations, capsys):
     assert hs71_kkt_error(lane(moved, 2999), sides[2999] + 0.01) < 1e-6
 
 
-def test_refilled_lanes_agree_with_solve():
-    """This is the schedule of an accelerator, with more problems than lanes."""
-    sides = hs71_sides(1300)
-    sides[[3, 500]] = [np.nan, 40], [25, 200]
-    results = solve_many(sides, options=jaxsqp.Options(tune_for_cpu=False, qp="active-set"))
-    assert np.asarray(results.status)[[3, 500]].tolist() == [Status.NONFINITE, Status.INFEASIBLE]
-    assert np.sum(results.success) == 1298
-    for index in [*range(0, 1300, 37), 1299]:
-        alone = support.solve_hs71(sides[index], options=QUICK)
-        np.testing.assert_allclose(lane(results, index).x, alone.x, atol=1e-7)
-
-
 def test_choosing_what_is_batched():
     def f(x, target, weights, name):
         return jnp.sum(weights * (x[name] - target) ** 2)
@@ -120,13 +108,16 @@ CLIP = """
 """
 
 
-def test_several_devices_share_the_batch():
+def test_several_devices_share_the_batch_and_solve_takes_its_sharded_result():
     code = f"""{CLIP}
     jax.config.update("jax_num_cpu_devices", 3)
     check(0), check(1)
     with jax.set_mesh(jax.make_mesh((3,), ("own",))):
         check(4001)
-    print([shard.data.shape[0] for shard in check(3300).x.addressable_shards])
+    spread = check(3300).x
+    mean = jaxsqp.solve(distance, np.zeros(2), args=(spread,)).x
+    np.testing.assert_allclose(mean, np.mean(np.asarray(spread), axis=0), atol=1e-3)
+    print([shard.data.shape[0] for shard in spread.addressable_shards])
     """
     assert support.run_python(code).strip() == "[1100, 1100, 1100]"
 

@@ -13,8 +13,9 @@ LABELS = np.tanh(INPUTS @ [0.5, -0.25] + 0.1)
 
 
 def network():
-    """tanh(w·x + b). Its leaves include two functions."""
-    return eqx.nn.MLP(2, "scalar", 3, 0, final_activation=jnp.tanh, key=jax.random.key(0))
+    """tanh(w·x + b). One of its leaves is a function."""
+    linear = eqx.nn.Linear(2, "scalar", key=jax.random.key(0))
+    return eqx.nn.Sequential([linear, eqx.nn.Lambda(jnp.tanh)])
 
 
 def misfit(model, labels):
@@ -28,7 +29,7 @@ def weights(model):
 def test_a_module_comes_back_whole_with_any_prefix_as_bounds(compilations):
     model = network()
     result = jaxsqp.solve(misfit, model, args=(LABELS,))
-    assert result.x.final_activation is model.final_activation
+    assert result.x.layers[1].fn is model.layers[1].fn
     np.testing.assert_allclose(weights(result.x), [0.5, -0.25, 0.1], atol=1e-7)
     np.testing.assert_allclose(jax.vmap(result.x)(INPUTS), LABELS, atol=1e-7)
     assert "SUCCESS" in repr(result)
@@ -77,7 +78,7 @@ def test_a_batch_from_one_module_with_a_module_in_args():
     )
     expected = np.multiply.outer([1, -1], teacher.layers[0].weight)
     np.testing.assert_allclose(results.x.layers[0].weight, expected, atol=1e-7)
-    assert results.x.final_activation is teacher.final_activation
+    assert results.x.layers[1].fn is teacher.layers[1].fn
 
 
 def test_an_error_about_a_leaf_gives_its_path():

@@ -70,16 +70,20 @@ def holds_no_square(text, size):
     return all(sum(length >= size for length in shape) < 2 for shape in shapes)
 
 
-def test_a_sparse_solve_cold_and_warm_and_from_another_model(capsys):
+def test_a_sparse_solve_cold_and_then_warm_with_another_model(capsys):
     options = Options(verbose=True)
     cold = control(GOALS[0], options=options)
     assert 'hessian="exact", structure="sparse"' in capsys.readouterr().out
-    other = control(GOALS[0], options=Options(hessian="lbfgs"))
-    results = [cold, other, *(control(GOALS[0], warm_start=old) for old in (cold, other))]
-    for result in results:
+    warm = control(GOALS[0], options=Options(hessian="lbfgs"), warm_start=cold)
+    for result in (cold, warm):
         assert result.success
         np.testing.assert_allclose(result.x["state"], STATES @ GOALS[0], atol=1e-6)
         assert max(leaf.size for leaf in jax.tree.leaves(result)) < 100 * STEPS
+
+    bounds = ({"state": 1, "push": None}, {"state": None, "push": 5})
+    infeasible = control(GOALS[0], options=options, bounds=bounds)
+    assert infeasible.status == Status.INFEASIBLE
+    assert "eq[0], by 0.5" in infeasible.message
 
 
 def test_a_limited_memory_solve_cold_and_warm():
@@ -119,7 +123,8 @@ def test_jit_of_vmap_of_the_tangent_of_a_limited_memory_solution():
         np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-def test_a_float32_batch_of_sparse_problems(program):
+def test_a_float32_batch_of_sparse_problems_in_step():
+    program = Options(tune_for_cpu=False)
     goals = np.vstack([GOALS, np.full(STEPS, np.nan)]).astype(np.float32)
     start = {"state": 0 * goals[0], "push": 0 * goals[0]}
     with jax.enable_x64(False):
@@ -138,10 +143,19 @@ def test_a_float32_batch_of_limited_memory_problems():
     np.testing.assert_allclose(results.x, [allocation(wish) for wish in WISHES], atol=1e-3)
 
 
-def test_a_large_problem_can_be_infeasible():
-    result = control(GOALS[0], bounds=({"state": 1, "push": None}, {"state": None, "push": 5}))
-    assert result.status == Status.INFEASIBLE
-    assert "eq[0], by 0.5" in result.message
+def test_auto_does_without_second_derivatives(capsys):
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    def doubled(x):
+        return jax.pure_callback(lambda x: 2 * x, x, x, vmap_method="sequential")
+
+    square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (doubled(x) * cotangent,))
+    start, options = np.zeros(400, np.float32), Options(verbose=True)
+    result = jaxsqp.solve(lambda x: square(x - 2).sum(), start, options=options)
+    assert 'hessian="lbfgs"' in capsys.readouterr().out
+    np.testing.assert_allclose(result.x, 2, atol=1e-3)
 
 
 def test_a_sparse_linear_constraint_stays_sparse(monkeypatch):

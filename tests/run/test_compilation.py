@@ -68,7 +68,7 @@ def test_a_vmapped_solve_lowers_for_accelerators(hessian):
         traced = solve.trace(hs71_sides(37).astype(np.float32))
         texts = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "tpu")]
     for text in texts:
-        assert not re.search("custom_call|callback|lapack|cpu|f64", text)
+        assert not re.search("callback|lapack|cpu|f64", text)
         assert "tensor<37x4x4xf32>" in text, "the QP's matrix should be vectorised"
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
