@@ -10,7 +10,8 @@ from jax.custom_batching import custom_vmap
 
 from jaxsqp._arrays import repeat
 
-LARGEST_BY_ARRAY_CODE = 8  # up to this order, a library call costs more than the arithmetic
+# Up to these orders, for one matrix and for many, a library call costs more than array code.
+LARGEST_ALONE, LARGEST_IN_A_BATCH = 8, 24
 
 
 def _by_library(matrices: Array) -> Array:
@@ -38,9 +39,10 @@ def _by_array_code(matrices: Array) -> Array:
 
 
 def _on_cpu(matrices: Array) -> Array:
-    if matrices.shape[-1] <= LARGEST_BY_ARRAY_CODE:
+    count, order, _ = matrices.shape
+    if order <= (LARGEST_IN_A_BATCH if count >= 8 else LARGEST_ALONE):
         return _by_array_code(matrices)
-    if len(matrices) == 1:
+    if count == 1:
         return _by_library(matrices[0])[None]
     with jax.disable_jit(False):
         return lax.map(_by_library, matrices)

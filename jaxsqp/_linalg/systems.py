@@ -25,7 +25,7 @@ def rigidity(jacobian: Jacobian, like: Array) -> float:
 
     A long chain of sparse rows is only as stiff as their series, so it needs more.
     """
-    return epsilon(like) ** (-0.7 if isinstance(jacobian, SparseJacobian) else -0.58)
+    return epsilon(like) ** (-0.83 if isinstance(jacobian, SparseJacobian) else -0.58)
 
 
 def system(hessian: Symmetric, jacobian: Jacobian) -> Factorise:
@@ -67,13 +67,13 @@ def _low_rank(hessian: LowRank, rows: Array) -> Factorise:
 
 def _sparse(hessian: Any, jacobian: SparseJacobian) -> Factorise:
     """Dense rows would fill the factor, so they join the low-rank part."""
-    entries = None
+    entries, pattern = None, jacobian.pattern
     if not isinstance(hessian, LowRank):
         entries, hessian = hessian.entries, LowRank.of_diagonal(jnp.zeros_like(hessian.diagonal()))
 
     def factorise(d: Array, e: Array) -> Solve:
         solve = factorise_sparse(entries, jacobian, d, hessian.base + e)
-        rows = jnp.sqrt(d[jacobian.pattern.dense_rows])[:, None] * jacobian.dense
+        rows = jnp.sqrt(d[pattern.dense_rows])[:, None] * jacobian.dense
         return _woodbury(solve, jnp.concatenate([rows, hessian.added]), hessian.removed)
 
     return factorise

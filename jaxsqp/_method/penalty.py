@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxsqp._method.state import Merit
 from jaxsqp._options import Options
+from jaxsqp._qp.linf import QPSolution
 
 
 def multiplier_norm(merit: Merit, multipliers: Array) -> Array:
@@ -22,3 +23,12 @@ def raise_penalties(merit: Merit, theta: Array, norm: Array, options: Options) -
         return merit._replace(mu=jnp.where(raise_slope, options.kappa4 * norm, mu))
     raised = (options.kappa4 * norm - mu) / jnp.where(near, 1, theta)
     return merit._replace(mu=mu, nu=jnp.where(raise_slope, raised, merit.nu))
+
+
+def afford(merit: Merit, theta: Array, solution: QPSolution, cost: Array) -> Merit:
+    """Raise μ to suit a step that met the rows regardless, at this `cost` in the model of f."""
+    removed, norm = theta - solution.zeta, jnp.sum(jnp.abs(solution.duals.multipliers))
+    needed = jnp.maximum(
+        norm, jnp.where(solution.zeta > 0, cost, 0) / jnp.where(removed > 0, removed, jnp.inf)
+    )
+    return merit._replace(mu=jnp.maximum(merit.mu, 1.5 * needed))

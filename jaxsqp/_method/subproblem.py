@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxsqp._arrays import select
 from jaxsqp._method.method import Method
-from jaxsqp._method.penalty import raise_penalties
+from jaxsqp._method.penalty import afford, raise_penalties
 from jaxsqp._method.state import Merit, Point, Scales, Step, Tolerances
 from jaxsqp._problem.flat import Problem
 from jaxsqp._qp.linf import Duals, LinfQP
@@ -56,13 +56,16 @@ def solve_subproblem(
     guess = duals._replace(multipliers=duals.multipliers / weights)
     solution, workspace = method.qp.solve(qp, guess, workspace)
 
-    adjustable = solution.finished & (merit.objective_weight > 0)
+    model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
+    merit = select(
+        solution.finished & solution.firm, afford(merit, theta, solution, model_change), merit
+    )
+    adjustable = solution.finished & ~solution.firm & (merit.objective_weight > 0)
     capped = adjustable & (solution.cap_multiplier > 0) & ~step.guarded
     raised = raise_penalties(merit, theta, merit.slope(theta) + solution.cap_multiplier, options)
     steered, steering = method.safeguards.steer(merit, theta, solution.zeta, step, qp.noise)
     again = capped | (adjustable & steering)
 
-    model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
     decrease = merit.penalty(theta) - merit.penalty(solution.zeta) - model_change
     step = step._replace(
         pending=again | ~solution.finished,

@@ -10,7 +10,7 @@ from jaxsqp._method.hessian import Secant
 from jaxsqp._method.method import Method
 from jaxsqp._method.penalty import multiplier_norm, raise_penalties
 from jaxsqp._method.safeguards import funnel
-from jaxsqp._method.safeguards.trust_region import FIRST_RADIUS, next_radius
+from jaxsqp._method.safeguards.trust_region import first_radius, next_radius
 from jaxsqp._method.state import Counts, LastTrial, Purpose, State, Step
 from jaxsqp._problem.flat import Problem
 from jaxsqp._status import Fault, Status
@@ -90,7 +90,7 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
             method.hessian.fresh(diagonal, jnp.where(jnp.isnan(old.f), multipliers, 0)),
             mu,
             nu,
-            jnp.full_like(unit, FIRST_RADIUS),
+            jnp.full_like(unit, first_radius(s.size)),
         )
 
     hessian, mu, nu, radius = when(restart, afresh, (hessian, merit.mu, merit.nu, scales.radius))

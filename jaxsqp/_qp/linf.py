@@ -52,6 +52,10 @@ class LinfQP(NamedTuple):
     def apply(self, w: Array) -> Array:
         return jnp.concatenate([-w, w, self.sides(self.jacobian.times(w[1:]), -1) - w[0]])
 
+    def violation(self, p: Array) -> Array:
+        """The paper's ξ(p)."""
+        return jnp.max(self.sides(self.values + self.jacobian.times(p), -1), initial=0)
+
     def combine(self, multipliers: Array) -> Array:
         """The transpose of `apply`."""
         size, (first, second) = self.gradient.size + 1, self.fold(multipliers)
@@ -87,6 +91,7 @@ class QPSolution(NamedTuple):
     p: Array
     zeta: Array
     duals: Duals
+    firm: Array  # p meets the rows as well as the solver could, whatever μ that takes
     cap_multiplier: Array
     curvature: Array  # pᵀHp, with H as convex as the solver made it
     nonconvex: Array  # H curves downwards along the working set

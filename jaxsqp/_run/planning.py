@@ -62,7 +62,7 @@ class Plan:
         wide = Wide(
             use_osqp=options.qp == "osqp" and self.hessian == "bfgs",
             steps_per_call=STEPS_PER_PASS if in_step and n <= SMALL else None,
-            accuracy=1e-8 if n <= SMALL else 1e-3,
+            hurried=n > SMALL and options.safeguards,
         )
         one_at_a_time = self.hessian == "bfgs" and n <= SMALL and not in_step
         return Method(

@@ -5,8 +5,13 @@ from jax import Array
 
 from jaxsqp._method.state import Scales
 
-FIRST_RADIUS = 2.0
+FIRST_RADII = (2.0, 20.0)
 RADIUS_RANGE = (1e-2, 1e3)
+
+
+def first_radius(n: int) -> float:
+    """The more variables there are, the further the furthest of them has to move."""
+    return min(max(n**0.5 / 2, FIRST_RADII[0]), FIRST_RADII[1])
 
 
 def step_limit(scales: Scales) -> Array:

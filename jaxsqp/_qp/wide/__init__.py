@@ -14,10 +14,33 @@ from jaxsqp._linalg.matrices import Jacobian, LowRank
 from jaxsqp._linalg.systems import rigidity, system
 from jaxsqp._qp.linf import Duals, LinfQP, QPSolution
 from jaxsqp._qp.wide import osqp
-from jaxsqp._qp.wide.newton import geometry
-from jaxsqp._qp.wide.steps import Iterate, step, with_equalities
+from jaxsqp._qp.wide.iterate import Iterate, completed, inside
+from jaxsqp._qp.wide.newton import Geometry, geometry
+from jaxsqp._qp.wide.steps import step
 
-SHIFT_DECAY = 0.1  # from one QP to the next
+CARRIED = 0.1  # of its shift, with which a hurried solver begins the next QP
+SETTLED = 3  # changes to the working set, up to which the next QP tries it as a guess
+SHIFT_DECAY = 0.2  # from one QP to the next
+
+
+def _begin(qp: LinfQP, shape: Geometry, guess: Duals, last: Iterate, firm: bool) -> Iterate:
+    """The first iterate of a QP, from the solution of the last one."""
+    rows = jnp.maximum(qp.sides(guess.multipliers, -1), 0)
+    bounds = last.multipliers[1 : 2 * qp.gradient.size + 2]
+    bounds = jnp.where(guess.working_set[1 : bounds.size + 1] & last.solved & firm, bounds, 0)
+    is_firm = firm & guess.working_set[0]
+    spare = jnp.maximum(qp.mu - jnp.sum(rows), jnp.where(is_firm, -jnp.inf, 0))
+    return Iterate.before_any(guess.working_set, qp.gradient)._replace(
+        multipliers=jnp.concatenate([spare[None], bounds, rows]),
+        slacks=jnp.ones_like(last.slacks),
+        held=completed(qp, shape, guess.working_set, is_firm),
+        firm=is_firm,
+        shift=jnp.maximum(epsilon(rows) * shape.stiffness, firm * CARRIED * last.shift),
+        likely_shift=SHIFT_DECAY * jnp.maximum(last.shift, last.likely_shift),
+        wrong=jnp.int32(last.held.size),
+        gain=last.gain * last.solved,
+        finished=jnp.asarray(False),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,60 +49,58 @@ class Wide:
 
     use_osqp: bool  # to start a QP that has no earlier one to go by
     steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
-    accuracy: float  # the share of the decrease in Ψ that a solution may miss
+    # A large problem cannot afford a dozen steps in each QP. So each stops early and hands its
+    # interior point on, and μ is raised to meet the rows without solving again.
+    hurried: bool
 
     def workspace(self, duals: Duals, x: Array) -> Iterate:
-        none, no, zeros = (
-            jnp.int32(0),
-            jnp.asarray(False),
-            jnp.zeros_like(duals.working_set, x.dtype),
-        )
-        w = jnp.zeros(x.size + 1, x.dtype)
-        return Iterate(
-            w, zeros, zeros, duals.working_set, no, w[0], w[0], no, none, none, none, w[0], ~no
-        )
+        return Iterate.before_any(duals.working_set, x)
 
     def solve(self, qp: LinfQP, guess: Duals, workspace: Iterate) -> tuple[QPSolution, Iterate]:
         shape, factorise, n = geometry(qp), system(qp.hessian, qp.jacobian), qp.gradient.size
-        rows = jnp.maximum(qp.sides(guess.multipliers, -1), 0)
-        spare = jnp.maximum(qp.mu - jnp.sum(rows), 0)
-        multipliers = jnp.concatenate([jnp.pad(spare[None], (0, 2 * n + 1)), rows])
-        begun = self.workspace(guess, qp.gradient)._replace(
-            multipliers=multipliers,
-            held=with_equalities(qp, shape, guess.working_set),
-            slacks=jnp.ones_like(multipliers),
-            shift=epsilon(rows) * shape.stiffness,
-            likely_shift=SHIFT_DECAY * jnp.maximum(workspace.shift, workspace.likely_shift),
-            wrong=jnp.int32(multipliers.size),
-            finished=jnp.asarray(False),
-        )
+        begun = _begin(qp, shape, guess, workspace, self.hurried)
+        multipliers = begun.multipliers
+        if self.hurried:
+            unsettled = workspace.interior & ((workspace.wrong > SETTLED) | ~workspace.solved)
+            begun = select(
+                unsettled,
+                inside(qp, shape, begun, multipliers, begun.firm & (begun.gain > 0)),
+                begun,
+            )
         at = select(workspace.finished, begun, workspace)
 
         def start_by_osqp(at: Iterate) -> Iterate:
             w, found = osqp.first_answer(qp, shape, factorise, multipliers, osqp.ITERATIONS)
-            held = with_equalities(qp, shape, found > 0)
+            held = completed(qp, shape, found > 0, at.firm)
             return select(all_finite(w, found), at._replace(w=w, multipliers=found, held=held), at)
 
         if self.use_osqp:
-            at = if_any((workspace.steps == 0) & ~jnp.any(rows > 0), start_by_osqp, at)
-        take_step = functools.partial(step, qp, shape, factorise, multipliers, self.accuracy)
+            at = if_any(
+                (workspace.steps == 0) & ~jnp.any(guess.multipliers != 0), start_by_osqp, at
+            )
+        take_step = functools.partial(step, qp, shape, factorise, multipliers, self.hurried)
         if self.steps_per_call is None:
             at = lax.while_loop(lambda at: ~at.finished, take_step, at)
         else:
             at = repeat(self.steps_per_call, lambda _, a: select(a.finished, a, take_step(a)), at)
+        if self.hurried:
+            at = at._replace(wrong=jnp.sum(at.held != guess.working_set, dtype=at.wrong.dtype))
 
-        held = jnp.where(at.held, jnp.maximum(at.multipliers, 0), 0)
-        first, second = qp.fold(jnp.where(at.interior, at.multipliers, held))
+        found = jnp.where(at.held | at.interior, jnp.maximum(at.multipliers, 0), 0)
+        first, second = qp.fold(found)
         duals = Duals(first - second, at.held)
-        at_lower, at_upper, rows = duals.members(n)
+        at_lower, at_upper, _ = duals.members(n)
         # Interior-point steps only come close to a bound, and closing the gap could break rows.
         p = jnp.where(at_lower, qp.lower, jnp.where(at_upper, qp.upper, at.w[1:]))
         p = jnp.clip(jnp.where(at.interior, at.w[1:], p), qp.lower, qp.upper)
+        # The multipliers of an unsolved QP mean nothing.
+        duals = duals._replace(multipliers=jnp.where(at.solved, first - second, guess.multipliers))
         solution = QPSolution(
             p=p,
-            zeta=jnp.where(at.held[0], 0, jnp.maximum(at.w[0], 0)),
-            duals=duals._replace(multipliers=jnp.where(rows, duals.multipliers, 0)),
-            cap_multiplier=held[n + 1],
+            zeta=jnp.where(at.solved & at.held[0], 0, qp.violation(p)),
+            duals=duals,
+            firm=at.firm | ~at.solved,
+            cap_multiplier=jnp.where(at.solved & at.held[n + 1], found[n + 1], 0),
             curvature=jnp.maximum(at.curvature, 0),
             nonconvex=at.nonconvex,
             finished=at.finished,

@@ -1,0 +1,58 @@
+"""When an iterate is close enough to a QP's solution."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, largest
+from jaxsqp._qp.linf import LinfQP
+from jaxsqp._qp.wide.iterate import Iterate, equalities
+from jaxsqp._qp.wide.newton import Geometry, gradient_at
+
+ROUNDINGS = 16
+EXACT, LOOSE = 1e-8, 0.3  # the share of its gain that a solution may miss
+FAR = 0.1  # the share of its duality gap that a constraint costs when it does not hold
+
+
+class Assessment(NamedTuple):
+    """What holds at an iterate."""
+
+    solved: Array
+    uphill: Array  # H curves down so far along p that Φ slopes upwards
+    violated: Array  # each constraint, beyond rounding
+    curvature: Array
+    gain: Array
+
+
+def assess(qp: LinfQP, shape: Geometry, at: Iterate, loose: bool) -> Assessment:
+    """It is solved when what the residuals could cost is a small share of what the step gains."""
+    accuracy = LOOSE if loose else EXACT
+    w, z, eps, size = at.w, at.multipliers, ROUNDINGS * epsilon(at.w), at.w.size
+    excess, slopes = qp.apply(w) - shape.limits, gradient_at(qp, at.shift, w)
+    noise = qp.per_constraint(jnp.zeros_like(w), qp.noise)
+    noise += eps * (shape.width * largest(w / shape.width[:size]) + jnp.abs(shape.limits))
+    noise += eps * jnp.abs(z) * shape.give
+    beyond = jnp.where(shape.present, jnp.maximum(excess - noise, 0), 0)
+    wrong_sign = jnp.where(equalities(qp, shape, at.firm), 0, jnp.minimum(z, 0))
+    of_w = shape.compliance[:size]
+    counts = jnp.where(at.held, 1, FAR) * (z != 0)
+    error = (counts * jnp.abs(z)) @ jnp.maximum(jnp.abs(excess) - noise, 0)
+    error += jnp.sum(wrong_sign**2 * shape.compliance + beyond**2 / shape.compliance)
+    error += (slopes + qp.combine(z)) ** 2 @ of_w
+
+    mu = qp.mu - jnp.where(at.firm, jnp.minimum(z[0], 0), 0)
+    theta, price = largest(jnp.minimum(shape.limits[2 * size :], 0)), mu + qp.nu * jnp.abs(w[0])
+    curvature, slope = (slopes[1:] - qp.gradient) @ w[1:], qp.gradient @ w[1:]
+    descent = (theta - w[0]) * (mu + qp.nu * (theta + w[0]) / 2) - slope
+    first, second = qp.fold(z)
+    gain = jnp.minimum(2 * jnp.abs(first - second) @ jnp.abs(qp.values) - slope, descent)
+    gain = jnp.maximum(gain, jnp.maximum(-curvature, 0))
+    rounding = eps * price * jnp.abs(w[0]) + eps**2 * (z**2 @ shape.compliance + slopes**2 @ of_w)
+    violation = price * largest(beyond / shape.width) * shape.width[0]
+    solved = (
+        jnp.maximum(error - accuracy * gain, violation - accuracy * jnp.abs(descent)) <= rounding
+    )
+    uphill = (curvature < 0) & (descent < -curvature / 2)
+    counts = jnp.where(at.held, 1, FAR) * (shape.present & ~equalities(qp, shape, at.firm))
+    return Assessment(solved, uphill, beyond > 0, curvature, gain / jnp.maximum(jnp.sum(counts), 1))
