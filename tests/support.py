@@ -13,7 +13,7 @@ import numpy as np
 import jaxsqp
 
 ROOT = Path(__file__).parent.parent
-# Leaving BoxOSQP out shortens a compilation, in tests that are not about the QP.
+# Leaving BoxOSQP out shortens the tracing of a vectorised solve.
 QUICK = jaxsqp.Options(qp="active-set")
 
 HS71_START = np.array([1.0, 5.0, 5.0, 1.0])

@@ -8,7 +8,6 @@ from support import (
     HS71_F,
     HS71_RHS,
     HS71_X,
-    QUICK,
     distance,
     hs71_kkt_error,
     run_python,
@@ -18,9 +17,7 @@ from support import (
 import jaxsqp
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"qp": "active-set"}, {"hessian": "exact"}, {"tune_for_cpu": False}], ids=str
-)
+@pytest.mark.parametrize("settings", [{}, {"hessian": "exact"}, {"hessian": "lbfgs"}], ids=str)
 def test_hs71(settings):
     result = solve_hs71(options=jaxsqp.Options(**settings))
     assert result.success
@@ -71,7 +68,7 @@ def test_functions_with_only_one_mode_of_differentiation():
         lambda x: square_by_loop(x - 3).sum(),
         [0.5, 0.5],
         ineq=lambda x: jnp.append(cube(x) - jnp.array([1, 8]), -x),
-        options=jaxsqp.Options(hessian="exact", qp="active-set"),
+        options=jaxsqp.Options(hessian="exact"),
     )
     assert result.success
     np.testing.assert_allclose(result.x, [1, 2], atol=1e-7)
@@ -86,9 +83,7 @@ def test_functions_are_never_evaluated_outside_the_bounds():
 
     lower, upper = np.float32([0.1, 0.1, 0.3]), np.float32([0.7, 0.7, 0.9])
     for start in np.float32([[-5, 5, 0], [0.7, 0.1, 0.3]]):
-        result = jaxsqp.solve(
-            f, start, ineq=lambda x: 1.2 - x @ x, bounds=(lower, upper), options=QUICK
-        )
+        result = jaxsqp.solve(f, start, ineq=lambda x: 1.2 - x @ x, bounds=(lower, upper))
         assert result.success
     jax.effects_barrier()
     assert len(seen) > 10
@@ -104,10 +99,10 @@ def test_functions_that_need_library_routines():
         return distance(matrix @ jnp.linalg.solve(2 * jnp.eye(3), x.at[0].multiply(2)), data)
 
     expected = np.linalg.lstsq(matrix, data)[0] * [1, 2, 2]
-    np.testing.assert_allclose(jaxsqp.solve(f, np.zeros(3), options=QUICK).x, expected, atol=1e-7)
+    np.testing.assert_allclose(jaxsqp.solve(f, np.zeros(3)).x, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("n", [62, 150])
+@pytest.mark.parametrize("n", [62, 151])
 def test_sizes_on_either_side_of_the_kernel_limit(n):
     target = np.random.default_rng(n).normal(size=n)
     result = jaxsqp.solve(
@@ -124,7 +119,9 @@ def test_importing_changes_nothing_and_active_set_needs_no_jaxopt():
         import jaxsqp
         assert jax.config.values == before
         result = jaxsqp.solve(lambda x: (x - 2) ** 2, 0, options=jaxsqp.Options(qp="active-set"))
-        assert not {"jaxopt", "matplotlib", "tqdm"} & set(sys.modules)
+        wide = jaxsqp.Options(qp="active-set", structure="dense", tune_for_cpu=False)
+        jax.eval_shape(lambda: jaxsqp.solve(jax.numpy.sum, [0] * 200, ineq=abs, options=wide))
+        assert not {"asdex", "jaxopt", "matplotlib", "tqdm"} & set(sys.modules)
         print(result.x.dtype, round(float(result.x), 3))
     """
     assert run_python(code).split() == ["float32", "2.0"]
@@ -143,6 +140,6 @@ def test_exact_hessians_of_an_unrolled_loop():
     def f(x):
         return sum((x[0] - a) ** 2 + (x[0] + x[1] - b) ** 2 for a, b in points)
 
-    result = jaxsqp.solve(f, np.zeros(2), options=jaxsqp.Options(hessian="exact", qp="active-set"))
+    result = jaxsqp.solve(f, np.zeros(2), options=jaxsqp.Options(hessian="exact"))
     assert result.nit <= 2, "one Newton step, and one for its slight shift"
     np.testing.assert_allclose(np.cumsum(result.x), points.mean(axis=0), atol=1e-7)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import QUICK, rosenbrock
+from support import rosenbrock
 
 import jaxsqp
 from jaxsqp import Status
@@ -39,14 +39,14 @@ def test_unbounded(dtype):
 
 
 def test_a_distant_minimum_is_not_unbounded():
-    result = jaxsqp.solve(lambda x: -x, 0.0, bounds=(0, 1e25), options=QUICK)
+    result = jaxsqp.solve(lambda x: -x, 0.0, bounds=(0, 1e25))
     assert result.success
     assert result.x == 1e25
 
 
 def test_nonfinite_at_the_start():
     for start in (-2.0, np.nan, np.inf):
-        result = jaxsqp.solve(jnp.log, start, options=QUICK)
+        result = jaxsqp.solve(jnp.log, start)
         assert result.status == Status.NONFINITE
         np.testing.assert_array_equal(result.x, start)
         assert ("The value of f" if start == -2 else "x0 is") in result.message
@@ -56,7 +56,7 @@ def test_a_kink_stalls_and_is_not_a_success():
     def f(x):
         return jnp.where(x > 0.3, x - 0.3, 2 * (0.3 - x))
 
-    result = jaxsqp.solve(f, 2.0, options=QUICK)
+    result = jaxsqp.solve(f, 2.0)
     assert result.status == Status.STALLED
     assert result.x == pytest.approx(0.3)
     assert "smooth" in result.message
@@ -66,13 +66,11 @@ def test_a_wrong_gradient_is_not_a_success():
     def f(x):
         return (x - 1) ** 2 + 5 * (x - jax.lax.stop_gradient(x))
 
-    assert jaxsqp.solve(f, 3.0, options=QUICK).status == Status.STALLED
+    assert jaxsqp.solve(f, 3.0).status == Status.STALLED
 
 
 def test_max_iter():
-    result = jaxsqp.solve(
-        rosenbrock, [-1.2, 1], options=jaxsqp.Options(max_iter=3, qp="active-set")
-    )
+    result = jaxsqp.solve(rosenbrock, [-1.2, 1], options=jaxsqp.Options(max_iter=3))
     assert (result.status, result.nit) == (Status.MAX_ITER, 3)
     assert not result.success
     assert result.fun == pytest.approx(rosenbrock(np.asarray(result.x)))

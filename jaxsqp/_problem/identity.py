@@ -1,6 +1,7 @@
 """When two Python objects in a trace, such as callbacks, may stand in for each other."""
 
 import dataclasses
+import dis
 import functools
 import types
 from collections.abc import Hashable
@@ -38,7 +39,19 @@ def _closed_over(function: types.FunctionType) -> list[Any]:
     if function.__module__ == "equinox._errors" and "msgs" in cells:
         # These only raise. The stack that they keep for the message is new in every trace.
         return list(_cell(cells["msgs"]))
-    return list(map(_cell, cells.values()))
+    values = map(_cell, cells.values())
+    if function.__module__ == "jax._src.debugging":  # its dictionary of arguments is only read
+        return [tuple(value.items()) if type(value) is dict else value for value in values]
+    return list(values)
+
+
+@functools.lru_cache(256)
+def _assigns_nonlocal(code: types.CodeType) -> bool:
+    """Its twin would then assign to other variables, however equal they are now."""
+    return any(
+        step.opname == "STORE_DEREF" and step.argval in code.co_freevars
+        for step in dis.get_instructions(code)
+    )
 
 
 def _snapshot(value: Any, depth: int) -> Hashable:
@@ -50,7 +63,7 @@ def _snapshot(value: Any, depth: int) -> Hashable:
         return type(value), value.hex()
     if depth == DEEPEST:
         return Same(value)
-    if isinstance(value, types.FunctionType):
+    if isinstance(value, types.FunctionType) and not _assigns_nonlocal(value.__code__):
         cells = _closed_over(value)
         parts = [
             value.__code__,
@@ -61,6 +74,8 @@ def _snapshot(value: Any, depth: int) -> Hashable:
         ]
     elif isinstance(value, types.MethodType):
         parts = [value.__func__, value.__self__]
+    elif isinstance(value, types.BuiltinMethodType):  # such as a list's `append`
+        parts = [value.__qualname__, value.__self__]
     elif isinstance(value, functools.partial):
         parts = [value.func, value.args, *value.keywords.items()]
     elif isinstance(value, tuple):
@@ -76,10 +91,10 @@ class _Closure:
     """Compared as both stand now, because a compiled program calls the one it was made with."""
 
     def __init__(self, function: Any) -> None:
-        self.function, self.hash = function, hash(_snapshot(function, 0))
+        self.function = function
 
     def __hash__(self) -> int:
-        return self.hash
+        return hash(type(self.function))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Closure) and (

@@ -31,6 +31,8 @@ class Layout(NamedTuple):
 
     def unflatten(self, vector: Any) -> Any:
         """The pytree in the last axis of a JAX or NumPy array."""
+        if self.shapes == (vector.shape[-1:],):
+            return jax.tree.unflatten(self.tree, [vector])
         ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         leaves = [
             vector[..., start:end].reshape(vector.shape[:-1] + shape)
@@ -53,6 +55,8 @@ class Layout(NamedTuple):
 def flatten(value: Any, dtype: Any) -> Array:
     """A pytree's entries as one vector."""
     parts = [jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(value)]
+    if len(parts) == 1:
+        return parts[0]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 
@@ -86,7 +90,9 @@ class Variables(NamedTuple):
 
 
 def is_numeric(leaf: Any) -> bool:
-    """Whether a leaf is a number, or an array of them, or the type of one."""
+    """Whether a leaf is a number, or an array of them, or the type of one. A flag is not."""
+    if isinstance(leaf, bool):
+        return False
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, jax.Array | jax.ShapeDtypeStruct | int | float | complex)

@@ -153,17 +153,22 @@ def _is_traceable(leaf: Any) -> bool:
     """Whether tracing keeps a leaf's value. Without float64, a large integer would wrap."""
     if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
         return bool(np.all(leaf.astype(jnp.result_type(leaf)) == leaf))
-    return is_numeric(leaf)
+    return is_numeric(leaf) or isinstance(leaf, bool)
+
+
+def _is_float_or_array(leaf: Any) -> bool:
+    """A traced index needs a traced table, and the plain integers beside it can stay."""
+    return _is_float(leaf) or (isinstance(leaf, np.ndarray) and _is_traceable(leaf))
 
 
 def trace(functions: Sequence[Any], x: Variables, args: Any, has_aux: bool) -> Traces:
     """The traces of f and of those of ineq and eq that are given.
 
     Floats in `args` become inputs, and the other leaves are passed untouched. If a function
-    cannot take that, all of them are passed untouched, and then all are traced.
+    cannot take that, all of them are passed untouched, and then more and more are traced.
     """
     leaves, errors = jax.tree.leaves(args), []
-    rules = (_is_float, _is_abstract, _is_traceable)
+    rules = (_is_float, _is_abstract, _is_float_or_array, _is_traceable)
     choices = (tuple(_is_abstract(leaf) or rule(leaf) for leaf in leaves) for rule in rules)
     for is_input in dict.fromkeys(choices):
         try:

@@ -58,6 +58,7 @@ def solver(kkt: KKT, dtype: jnp.dtype) -> tuple[Callable[[Array], Array], Array]
     def penalised(dx: Array) -> Array:
         return jnp.where(free, kkt.bend(dx) + jacobian.transposed_times(d * jacobian.times(dx)), 0)
 
+    @jax.jit
     def refined(force: Array, moves: Array, gaps: Array) -> tuple[Array, Array, Array]:
         """The method of multipliers, which removes the error of treating rows as stiff springs."""
 

@@ -48,6 +48,7 @@ def with_derivatives(
 def _bend(problem: Problem, at: Differentiable) -> Callable[[Array], Array]:
     """The Hessian's product. A variable that a bound holds may have infinite curvature."""
 
+    @jax.jit  # it is used in many places, and can be slow to trace
     def product(vector: Array) -> Array:
         found = problem.hessian_times(at.x, jnp.ones_like(at.f), at.multipliers, vector)
         held = (at.lower + at.upper > 0) | (problem.lower == problem.upper)

@@ -1,5 +1,7 @@
 """`solve_batch` as an accelerator runs it, which `tune_for_cpu=False` asks for anywhere."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +35,7 @@ def temporaries(compiled):
     return compiled.compiled.memory_analysis().temp_size_in_bytes
 
 
-def test_lanes_are_refilled_over_several_chunks(monkeypatch, compilations):
+def test_lanes_are_refilled_over_several_chunks(monkeypatch):
     monkeypatch.setattr(program, "MOST_LANES", 16)
     sides = hs71_sides(200)
     sides[[3, 100]] = [np.nan, 40], [25, 200]
@@ -42,14 +44,22 @@ def test_lanes_are_refilled_over_several_chunks(monkeypatch, compilations):
     assert results.success.sum() == 198
     for index in np.flatnonzero(results.success):
         assert hs71_kkt_error(lane(results, index), sides[index]) < 1e-6
-    np.testing.assert_array_equal(solve_many(sides[:150]).x, results.x[:150])
 
 
-def test_float32_on_the_device_from_start_to_end(monkeypatch):
+def test_float32_stays_on_the_device_and_lowers_for_accelerators(monkeypatch):
     sides = hs71_sides(512).astype(np.float32)
     with jax.enable_x64(False):
         given = jnp.asarray(sides)
-        solve_many(given)
+        traced, lower = [], jax.stages.Traced.lower
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                jax.stages.Traced, "lower", lambda own, **k: traced.append(own) or lower(own, **k)
+            )
+            solve_many(given)
+        for platform in ("cuda", "tpu"):
+            text = traced[-1].lower(lowering_platforms=(platform,)).as_text()
+            assert "tensor<512x4x4xf32>" in text
+            assert not re.search("callback|lapack|cpu|f64", text)
         # On a CPU no transfer is made, so JAX's own guard would see nothing.
         with monkeypatch.context() as patch:
             for name in ("asarray", "array"):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import support
-from support import HS71, HS71_START, QUICK, distance, hs71_f, hs71_kkt_error, hs71_sides, lane
+from support import HS71, HS71_START, distance, hs71_f, hs71_kkt_error, hs71_sides, lane
 
 import jaxsqp
 from jaxsqp import Status
@@ -59,7 +59,6 @@ def test_choosing_what_is_batched():
             bounds=(-1, upper),
             args=(targets, np.arange(1.0, 4), "v"),
             batched={"x0": False, "args": (True, False, False), "bounds": (False, True)},
-            options=QUICK,
         )
     valid = np.arange(9) != 4
     assert lane(results, 4).status == Status.INVALID_BOUNDS
@@ -70,9 +69,7 @@ def test_choosing_what_is_batched():
 def test_under_jit_and_grad():
     def total(targets):
         starts = np.zeros((3, 2))
-        return jaxsqp.solve_batch(
-            distance, starts, bounds=(0, 1), args=(targets,), options=QUICK
-        ).fun.sum()
+        return jaxsqp.solve_batch(distance, starts, bounds=(0, 1), args=(targets,)).fun.sum()
 
     targets = np.array([[2.0, 0.5], [-1.0, 3.0], [0.1, 0.2]])
     expected = 2 * (targets - np.clip(targets, 0, 1))
@@ -97,11 +94,11 @@ def test_bad_batches(arguments, words):
 
 CLIP = """
     import jax, numpy as np, jaxsqp
-    from support import QUICK, distance
+    from support import distance
     def check(size, place=np.asarray):
         targets = np.random.default_rng(0).normal(size=(size, 2)).astype(np.float32)
         results = jaxsqp.solve_batch(
-            distance, 0 * targets, bounds=(0, 1), args=(place(targets),), options=QUICK
+            distance, 0 * targets, bounds=(0, 1), args=(place(targets),)
         )
         np.testing.assert_allclose(results.x, np.clip(targets, 0, 1), atol=1e-3)
         return results
@@ -124,9 +121,7 @@ def test_several_devices_share_the_batch_and_solve_takes_its_sharded_result():
 
 def test_inside_the_users_own_shard_map():
     def clip(targets):
-        return jaxsqp.solve_batch(
-            distance, targets, bounds=(0, 1), args=(targets,), options=QUICK
-        ).x
+        return jaxsqp.solve_batch(distance, targets, bounds=(0, 1), args=(targets,)).x
 
     targets, mesh = np.array([[-1.0], [0.5], [2.0]]), jax.sharding.Mesh(jax.devices()[:1], "own")
     specs = {"mesh": mesh, "in_specs": jax.P("own"), "out_specs": jax.P("own")}
@@ -160,7 +155,6 @@ def test_two_processes_share_the_batch():
 def test_ctrl_c_stops_a_long_batch():
     code = """
         import signal, numpy as np, jaxsqp
-        from support import QUICK
         signal.signal(signal.SIGINT, signal.default_int_handler)
         seen = []
         def announce(x):
@@ -169,7 +163,7 @@ def test_ctrl_c_stops_a_long_batch():
                 print("running", flush=True)
         try:
             starts = np.zeros(10**6)
-            jaxsqp.solve_batch(lambda x: (x - 2) ** 4, starts, options=QUICK, callback=announce)
+            jaxsqp.solve_batch(lambda x: (x - 2) ** 4, starts, callback=announce)
         except KeyboardInterrupt:
             print("interrupted", len(seen))
     """

@@ -125,7 +125,9 @@ def test_solvable(name, program):
     f, x0, problem, expected = SOLVABLE[name]
     result = jaxsqp.solve(f, x0, options=program, **problem)
     assert result.success, result
-    np.testing.assert_allclose(result.x, expected, rtol=1e-4, atol=1e-12 * (0 in np.ravel(expected)))
+    np.testing.assert_allclose(
+        result.x, expected, rtol=1e-4, atol=1e-12 * (0 in np.ravel(expected))
+    )
 
 
 def test_a_pulse_at_a_unix_time(program):
@@ -149,7 +151,9 @@ def test_a_line_through_hourly_timestamps(program):
         lambda p: distance(p[0] + p[1] * (1.7e9 + 3600 * hours), readings), [0, 0], options=program
     )
     assert result.success, result
-    assert result.fun == pytest.approx(distance(intercept + slope * hours, readings), abs=1e-6)
+    assert result.fun == pytest.approx(
+        np.sum((intercept + slope * hours - readings) ** 2), abs=1e-6
+    )
 
 
 def test_a_trace_species_beside_a_bound_at_or_near_zero(program):

@@ -12,10 +12,17 @@ INPUTS = np.random.default_rng(0).normal(size=(30, 2))
 LABELS = np.tanh(INPUTS @ [0.5, -0.25] + 0.1)
 
 
+class Gate(eqx.Module):
+    is_open: bool
+
+    def __call__(self, x, key=None):
+        return x if self.is_open else 0 * x
+
+
 def network():
-    """tanh(w·x + b). One of its leaves is a function."""
+    """tanh(w·x + b). Its leaves include a function and a flag."""
     linear = eqx.nn.Linear(2, "scalar", key=jax.random.key(0))
-    return eqx.nn.Sequential([linear, eqx.nn.Lambda(jnp.tanh)])
+    return eqx.nn.Sequential([linear, eqx.nn.Lambda(jnp.tanh), Gate(True)])
 
 
 def misfit(model, labels):

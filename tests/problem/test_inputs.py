@@ -61,35 +61,6 @@ def test_bad_input(name):
         jaxsqp.solve(**{"f": jnp.sum, "x0": np.zeros(2), **arguments})
 
 
-@pytest.mark.parametrize(
-    "setting",
-    [
-        {"tol": 0},
-        {"feasibility_tol": np.nan},
-        {"max_iter": -1},
-        {"max_iter": 2.5},
-        {"hessian": "newton"},
-        {"qp": "daqp"},
-        {"structure": "banded"},
-        {"mu": 0},
-        {"nu": -1},
-        {"rho": 1},
-        {"kappa2": 1.1},
-        {"verbose": "yes"},
-    ],
-    ids=str,
-)
-def test_an_option_out_of_range(setting):
-    with pytest.raises((TypeError, ValueError), match=f"Options.{next(iter(setting))}"):
-        Options(**setting)
-
-
-def test_options_are_frozen_values():
-    assert len({Options(tol=1e-6), Options(tol=np.float64(1e-6)), Options.price1993()}) == 2
-    with pytest.raises(AttributeError):
-        Options().tol = 1
-
-
 def test_the_users_own_error_is_left_as_it_is():
     with pytest.raises(KeyError, match="missing"):
         jaxsqp.solve(lambda x: x["missing"], {"present": 1.0})

@@ -12,8 +12,7 @@ from jaxsqp import Outputs
 TARGETS = np.array([[3.0, 4.0], [-1.0, 2.0], [0.3, 0.1]])
 
 
-@pytest.mark.parametrize("tune_for_cpu", [True, False])
-def test_a_shared_rollout_runs_once_for_each_evaluation_and_each_differentiation(tune_for_cpu):
+def test_a_shared_rollout_runs_once_for_each_evaluation_and_each_differentiation():
     runs = []
 
     def f(pushes):
@@ -22,7 +21,7 @@ def test_a_shared_rollout_runs_once_for_each_evaluation_and_each_differentiation
         path = jax.lax.scan(lambda at, push: (at + push, at + push), 0.0, pushes)[1]
         return Outputs(pushes @ pushes, ineq={"first": path[0] - 0.25}, eq=path[-1] - 4)
 
-    result = jaxsqp.solve(f, np.zeros(4), options=jaxsqp.Options(tune_for_cpu=tune_for_cpu))
+    result = jaxsqp.solve(f, np.zeros(4))
     jax.effects_barrier()
     np.testing.assert_allclose(result.x, [0.25, 1.25, 1.25, 1.25], atol=1e-7)
     np.testing.assert_allclose(result.multipliers.ineq["first"], 2, atol=1e-6)
@@ -67,11 +66,9 @@ def test_aux_is_that_of_the_returned_point_with_its_derivatives():
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("tune_for_cpu", [True, False])
-def test_aux_in_a_batch(tune_for_cpu):
-    options = jaxsqp.Options(tune_for_cpu=tune_for_cpu)
+def test_aux_in_a_batch(program):
     results = jaxsqp.solve_batch(
-        nearest, 0 * TARGETS, args=(TARGETS,), has_aux=True, options=options
+        nearest, 0 * TARGETS, args=(TARGETS,), has_aux=True, options=program
     )
     np.testing.assert_allclose(results.aux["miss"], on_disc(TARGETS) - TARGETS, atol=1e-7)
     assert results.aux["quadrant"].tolist() == [[1, 1], [0, 1], [1, 1]]

@@ -125,7 +125,6 @@ def test_a_changed_value_is_never_stale(route, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
 def test_a_value_that_only_a_custom_rule_reads(kind):
-    """The value is x² all along, plus a pull that only the rule knows of."""
     box = [0.0]
     if kind == "jvp":
         hidden = jax.custom_jvp(lambda p: 0 * p)
@@ -196,6 +195,33 @@ def test_a_second_solve_with_jax_nn_compiles_nothing(compilations):
     np.testing.assert_allclose(found, np.log(np.expm1([3, 0.5])), atol=1e-6)
 
 
+def test_a_callback_compiles_once_and_never_stands_in_for_another(compilations):
+    def solve(callback):
+        return jaxsqp.solve(jnp.cosh, 1.0, callback=callback)
+
+    def counter():
+        def count(x):
+            nonlocal calls
+            calls += 1
+
+        def take():
+            nonlocal calls
+            found, calls = calls, 0
+            return found
+
+        calls = 0
+        return count, take
+
+    seen, (first, take_first), (second, take_second) = [], counter(), counter()
+    nit = solve(first).nit.item()
+    solve(seen.append)
+    compilations.clear()
+    assert solve(first).nit.item() == solve(seen.append).nit.item() == nit
+    assert not compilations
+    assert len(seen) == take_first() == 2 * nit
+    assert solve(second).nit.item() == take_second()
+
+
 def test_old_problems_are_let_go(monkeypatch):
     monkeypatch.setattr(staging, "_families", staging.Cache(2))
     alive, build = [], staging.Staged
@@ -238,11 +264,11 @@ def test_args_that_numpy_reads_and_indices_that_jax_reads():
     def with_numpy(x, data):
         return (x - np.sqrt(data).sum()) ** 2
 
-    def with_a_traced_index(x, table):
-        return (x - table[jnp.argmax(jnp.array([0, x + 99]))]) ** 2
+    def with_a_traced_index(x, table, k):
+        return (x - table[jnp.argmax(jnp.array([0, x + 99]))] * 10**-k) ** 2
 
     assert minimiser(with_numpy, args=(np.array([4.0, 9.0]),)) == 5
-    assert minimiser(with_a_traced_index, args=(np.array([4, 9]),)) == 9
+    assert minimiser(with_a_traced_index, args=(np.array([4, 9]), 1)) == 0.9
 
 
 BUILDERS = {
@@ -274,6 +300,7 @@ def test_one_trace_refilled_with_the_values_of_another_computes_the_other(name):
         lambda a: lambda x: x ** int(a),
         lambda a: jax.nn.relu if a == 2 else jax.nn.softplus,
         lambda a: jax.checkpoint(lambda x: x * a),
+        lambda a: lambda x: jax.debug.callback(print, x, str(a)),
         lambda a: lambda x: lax.fori_loop(0, int(a), lambda _, y: y * y, x),
     ],
 )

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 import scipy.optimize
+import scipy.sparse
 from scipy.optimize import LinearConstraint
 from support import distance
 
@@ -160,10 +160,14 @@ def test_auto_does_without_second_derivatives(capsys):
 
 def test_a_sparse_linear_constraint_stays_sparse(monkeypatch):
     n = 2000
-    steps = scipy.sparse.csr_array(scipy.sparse.eye_array(n // 2, n, k=1) - scipy.sparse.eye_array(n // 2, n))
+    steps = scipy.sparse.csr_array(
+        scipy.sparse.eye_array(n // 2, n, k=1) - scipy.sparse.eye_array(n // 2, n)
+    )
     target = np.random.default_rng(0).normal(size=n)
     monkeypatch.delattr(scipy.sparse._compressed._cs_matrix, "toarray")
-    found = minimize(distance, np.zeros(n), args=(target,), constraints=LinearConstraint(steps, 0, 0))
+    found = minimize(
+        distance, np.zeros(n), args=(target,), constraints=LinearConstraint(steps, 0, 0)
+    )
     assert found.success
     expected = np.where(np.arange(n) <= n // 2, target[: n // 2 + 1].mean(), target)
     np.testing.assert_allclose(found.x, expected, atol=1e-6)
@@ -192,7 +196,9 @@ def test_without_asdex(monkeypatch):
     def plan(n, **settings):
         """Stop once it is planned, at an error that comes before anything compiles."""
         with pytest.raises(TypeError, match="warm_start"):
-            jaxsqp.solve(jnp.sum, np.ones(n), eq=jnp.diff, warm_start=0, options=Options(**settings))
+            jaxsqp.solve(
+                jnp.sum, np.ones(n), eq=jnp.diff, warm_start=0, options=Options(**settings)
+            )
 
     install = r'pip install "jaxsqp\[sparse\]"'
     with pytest.raises(ImportError, match=f"20,000 variables.*{install}"):
@@ -219,6 +225,8 @@ def test_a_wrong_pattern_is_never_a_success(monkeypatch):
 
     monkeypatch.setattr(asdex, "jacobian_sparsity", careless)
     start = {"state": np.zeros(20), "push": np.zeros(20)}
-    result = jaxsqp.solve(effort, start, eq=dynamics, args=(1.0,), options=Options(structure="sparse"))
+    result = jaxsqp.solve(
+        effort, start, eq=dynamics, args=(1.0,), options=Options(structure="sparse")
+    )
     assert not result.success
     assert "pattern" in result.message

@@ -2,17 +2,14 @@
 
 import jax
 import numpy as np
-import pytest
 from support import HS71_START, hs71_kkt_error, hs71_sides, lane, run_python, solve_hs71
 
 import jaxsqp
 from jaxsqp import Status
 
 
-@pytest.mark.parametrize("tune_for_cpu", [True, False])
-def test_lanes_agree_with_a_loop_and_failures_touch_no_other(tune_for_cpu):
-    options = jaxsqp.Options(tune_for_cpu=tune_for_cpu)
-    solve = jax.jit(jax.vmap(lambda rhs: solve_hs71(rhs, options=options)))
+def test_lanes_agree_with_a_loop_and_failures_touch_no_other(program):
+    solve = jax.jit(jax.vmap(lambda rhs: solve_hs71(rhs, options=program)))
     sides = hs71_sides(12)
     healthy = solve(sides)
     for index, rhs in enumerate(sides):
@@ -48,12 +45,11 @@ def test_nested_vmap_over_a_closure_and_traced_bounds():
     assert np.all(results.status[2:] == Status.INVALID_BOUNDS)
 
 
-@pytest.mark.parametrize("tune_for_cpu", [True, False])
-def test_a_wide_batch_of_mid_sized_problems_does_not_deadlock(tune_for_cpu):
-    code = f"""
+def test_a_wide_batch_of_mid_sized_problems_does_not_deadlock():
+    code = """
         import jax, numpy as np, jaxsqp
         from support import distance
-        options = jaxsqp.Options(tune_for_cpu={tune_for_cpu})
+        options = jaxsqp.Options(tune_for_cpu=False)
         def solve(target):
             ball = lambda x, _: x @ x - 1
             return jaxsqp.solve(distance, np.zeros(30), ineq=ball, args=(target,), options=options)

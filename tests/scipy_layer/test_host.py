@@ -64,20 +64,20 @@ def test_problems_of_one_shape_share_a_solver_with_or_without_a_gradient(compila
 
 
 @pytest.mark.parametrize(
-    ("fun", "x0", "expected"),
+    ("fun", "x0", "expected", "unit"),
     [
-        (lambda x: 1e6 + valley(x), [-1.2, 1], [1, 1]),
-        (lambda x: 1e-9 * valley(x), [-1.2, 1], [1, 1]),
-        (lambda x: valley(x - 1e6), [1e6, 1e6], [1e6 + 1, 1e6 + 1]),
-        (lambda x: valley(x * [1e6, 1e-6]), [2e-6, 3e6], [1e-6, 1e6]),
-        (lambda x: math.exp(x[0]) - 2 * x[0] + math.cosh(x[1] - 1), [1e-12, 0], [math.log(2), 1]),
+        (lambda x: 1e6 + valley(x), [-1.2, 1], 1, 1),
+        (lambda x: 1e-9 * valley(x), [-1.2, 1], 1, 1),
+        (lambda x: valley(x - 1e6), [1e6, 1e6], 1e6 + 1, 1),
+        (lambda x: valley(x * [1e6, 1e-6]), [2e-6, 3e6], [1e-6, 1e6], [1e-6, 1e6]),
+        (lambda x: math.exp(x[0] - 1) - x[0] + math.cosh(x[1] - 1), [1e-12, 0], 1, 1),
     ],
     ids=["offset", "tiny", "distant origin", "units", "a start that is nearly zero"],
 )
-def test_differences_allow_for_their_own_noise(fun, x0, expected):
+def test_differences_allow_for_their_own_noise(fun, x0, expected, unit):
     found = minimize(fun, x0)
     assert found.success, found
-    assert np.all(np.abs(found.x - expected) <= 1e-3 * np.minimum(expected, 1) * [1, 1e6])
+    np.testing.assert_allclose((found.x - expected) / unit, 0, atol=1e-3)
 
 
 def test_an_exception_reaches_the_caller_as_itself():
