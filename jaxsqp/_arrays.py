@@ -76,6 +76,6 @@ def if_any(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 def repeat(count: int, change: Callable[[Array, T], T], value: T) -> T:
     """A loop of fixed length, which needs no decision from an accelerator's host."""
-    lean = jax.disable_jit(bool(jax.config.jax_disable_jit))
+    lean = jax.disable_jit(jax.config.values["jax_disable_jit"])
     with jax.disable_jit(False):  # or JAX would unroll it
         return lax.fori_loop(np.int32(0), np.int32(count), lean(change), value)

@@ -7,6 +7,19 @@ from support import ROOT, run_python
 
 # A pattern for each example's output, and a test of the numbers that it captures.
 PROMISES = {
+    "ode_fit": (
+        r"SUCCESS.*infection (\S+) \(true.*recovery (\S+) \(true",
+        lambda infection, recovery: abs(infection - 0.5) < 0.03 and abs(recovery - 0.2) < 0.02,
+    ),
+    "constrained_network": (
+        r"SUCCESS.*loss (\S+),.*least slope (\S+),",
+        lambda loss, slope: loss < 0.05 and abs(slope) < 1e-6,
+    ),
+    "deblur": (r"SUCCESS.*data (\S+), restored (\S+)", lambda before, after: 3 * after < before),
+    "heated_plate": (
+        r"SUCCESS.*imbalance (\S+).*centre (\S+)",
+        lambda imbalance, heating: imbalance < 1e-8 and abs(heating - 5) < 1e-2,
+    ),
     "quickstart": (
         r"SUCCESS.*fun: (\S+).*slope of the optimal value: (\S+)",
         lambda fun, slope: abs(fun - 17.014017) < 1e-3 and abs(slope + 0.161469) < 1e-3,

@@ -19,13 +19,8 @@ from jaxsqp._problem.layout import Layout, is_numeric
 from jaxsqp._problem.tracing import chosen
 from jaxsqp._result import Result
 from jaxsqp._run.call import differentiable_part, prepare, to_result, warm_start_for
+from jaxsqp._run.devices import devices
 from jaxsqp._run.solver import Task
-
-
-def _devices() -> list[Any]:
-    """Every device, unless the caller has chosen one with `jax.default_device`."""
-    chosen = jax.default_device.value
-    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def _needs_one_program(leaves: list[Any]) -> bool:
@@ -36,7 +31,7 @@ def _needs_one_program(leaves: list[Any]) -> bool:
 
 
 def _solve_in_chunks(batch: Batch, split: Split, size: int, progress: bool) -> Result:
-    solver, mesh = batch.solver, Mesh(np.array(_devices()), (AXIS,))
+    solver, mesh = batch.solver, Mesh(np.array(devices()), (AXIS,))
     own = jax.tree.map(lambda leaf: type_of(leaf, skip_axes=1), split.batched)
     shared, lanes = (
         jax.tree.map(type_of, split.shared),

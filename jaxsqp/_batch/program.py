@@ -16,7 +16,7 @@ from jaxsqp._problem.inputs import flat_side
 from jaxsqp._problem.layout import Layout, flatten
 from jaxsqp._result import Result
 from jaxsqp._run.call import solve_task
-from jaxsqp._run.memory import budget
+from jaxsqp._run.devices import budget
 from jaxsqp._run.solver import Solver, Task
 
 AXIS = "problems"

@@ -28,7 +28,7 @@ class Level:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return *self.pivots.shape[:2], self.border.shape[1]  # type: ignore[return-value]
+        return *self.pivots.shape[:2], self.border.shape[1]
 
     @functools.cached_property
     def is_padding(self) -> np.ndarray:

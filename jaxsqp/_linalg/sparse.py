@@ -106,8 +106,8 @@ def factorise_sparse(
     """
     pattern, plan = jacobian.pattern, jacobian.pattern.elimination
     weighted = jacobian.scaled(d).entries
-    terms = [e, take(weighted, pattern.pairs[0]) * take(jacobian.entries, pattern.pairs[1])]
-    terms = jnp.concatenate(terms if hessian is None else [*terms, hessian])
+    parts = [e, take(weighted, pattern.pairs[0]) * take(jacobian.entries, pattern.pairs[1])]
+    terms = jnp.concatenate(parts if hessian is None else [*parts, hessian])
     storage = _put(jnp.zeros(plan.size, e.dtype), pattern.places(terms.size), terms)
 
     panels = []

@@ -38,7 +38,10 @@ def _merit_rounding(
     # A function that cancels large terms is noisier than its value and gradient show.
     hidden = jnp.where(probed, scales.curvature @ scales.variables, 0)
     values = merit.objective_weight * jnp.abs(point.f) + merit.penalty(theta) + hidden
-    slopes = merit.objective_weight * (jnp.abs(point.gradient) @ blur) + merit.slope(theta) * rows
+    # However coarse x is, a large rise in f is real.
+    most = epsilon(blur) ** (1 / 3) * jnp.maximum(jnp.abs(point.f), scales.f)
+    of_f = jnp.minimum(jnp.abs(point.gradient) @ blur, most)
+    slopes = merit.objective_weight * of_f + merit.slope(theta) * rows
     return SLACK_ROUNDINGS * epsilon(blur) * values + slopes
 
 

@@ -13,6 +13,7 @@ from jaxsqp._method.stopping import row_sizes
 LENIENCY = 10.0  # a scale may be this many times what the functions suggest
 RESOLUTION = 100  # and at least this many roundings of x
 CURVATURE_MEMORY = 0.1
+PROBE_DOUBT = 100.0  # how far a probe may fall short of a curvature, by cancellation
 
 
 def guess_scales(x: Array, rows: int) -> Scales:
@@ -37,7 +38,9 @@ def first_scales(point: Point, guess: Scales) -> Scales:
     return guess._replace(variables=scale, widest=scale, f=of_f)
 
 
-def after_step(scales: Scales, point: Point, s: Array, y: Array, optimising: Array) -> Scales:
+def after_step(
+    scales: Scales, point: Point, s: Array, y: Array, optimising: Array, probing: Array
+) -> Scales:
     """The scales at a point, after a step `s` that changed ∇L by `y`."""
     old, eps, size = scales.variables, epsilon(s), jnp.abs(point.x)
     widest = jnp.minimum(jnp.maximum(scales.widest, 2 * jnp.abs(s)), jnp.maximum(size, 1))
@@ -51,7 +54,10 @@ def after_step(scales: Scales, point: Point, s: Array, y: Array, optimising: Arr
     # A step of rounding size, or across a kink, must not pass for an enormous curvature.
     distance, shortest = largest(s / scale), eps**0.5
     kept = jnp.where(distance > shortest, CURVATURE_MEMORY, 1) * jnp.min(scale / old, initial=1)
-    curvature = jnp.maximum(kept * scales.curvature, jnp.abs(y) / jnp.maximum(distance, shortest))
+    measured = jnp.abs(y) / jnp.maximum(distance, shortest)
+    # A probe moves every variable, so it exposes a curvature that only old multipliers gave.
+    most = jnp.where(probing & (distance > 0), PROBE_DOUBT * measured, jnp.inf)
+    curvature = jnp.clip(kept * scales.curvature, measured, most)
     return scales._replace(variables=scale, widest=widest, curvature=curvature)
 
 

@@ -74,7 +74,7 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     radius = next_radius(scales.radius, step.alpha, largest(s / scales.variables))
     scales = scales._replace(radius=jnp.where(descending & trial.accepted, radius, scales.radius))
     scales = when(scales.f == 0, lambda guess: measure.first_scales(point, guess), scales)
-    before, scales = scales.variables, measure.after_step(scales, point, s, y, weight > 0)
+    before, scales = scales.variables, measure.after_step(scales, point, s, y, weight > 0, probing)
     scales = measure.at_point(scales, point, multipliers, weight)
 
     restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART)

@@ -4,7 +4,6 @@ import dataclasses
 import dis
 import functools
 import types
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -54,7 +53,7 @@ def _assigns_nonlocal(code: types.CodeType) -> bool:
     )
 
 
-def _snapshot(value: Any, depth: int) -> Hashable:
+def _snapshot(value: Any, depth: int) -> object:
     """Equal code over equal immutable values behaves alike. All else must be the same object."""
     parts: Any
     if isinstance(value, _VALUES):
@@ -102,7 +101,7 @@ class _Closure:
         )
 
 
-def identity(value: Any) -> Hashable:
+def identity(value: Any) -> Any:
     """A key that is equal only for objects that do the same."""
     if callable(value) and not isinstance(value, type):
         return _Closure(value)

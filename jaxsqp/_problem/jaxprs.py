@@ -122,10 +122,8 @@ def refill(trace: Any, scalars: Iterator[Any], arrays: Iterator[Any]) -> Any:
     """The trace as a function, with new values in the order that `Contents` lists them."""
 
     def atoms(found: Iterable[Any]) -> list[Any]:
-        return [
-            next(arrays if a.aval.shape else scalars) if isinstance(a, Literal) else None
-            for a in found
-        ]
+        types: list[Any] = [a.aval if isinstance(a, Literal) else None for a in found]
+        return [kind and next(arrays if kind.shape else scalars) for kind in types]
 
     jaxpr, consts, steps = trace.jaxpr, [next(arrays) for _ in trace.consts], []
     for equation in jaxpr.eqns:

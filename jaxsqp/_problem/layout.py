@@ -67,7 +67,7 @@ def rebuild(template: Any, leaves: Iterable[Any]) -> Any:
         children, tree = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
         if len(children) == 1 and children[0] is node:
             return next(source)
-        filled = tree.unflatten([fill(child, source) for child in children])
+        filled = jax.tree.unflatten(tree, [fill(child, source) for child in children])
         if isinstance(node, dict) and isinstance(filled, dict):
             for key in node:
                 filled[key] = filled.pop(key)

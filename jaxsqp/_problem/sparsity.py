@@ -50,7 +50,7 @@ def _detect(staged: Staged, parameters: Parameters, rows: int, linear: Callable[
     def function(vector: Array, x: Array, weights: Array, *unknown: Array) -> Array:
         given = iter(unknown)
         filled = [leaf if own else next(given) for leaf, own in zip(leaves, known, strict=True)]
-        return linear(Bound(staged, tree.unflatten(filled)), vector, x, weights)
+        return linear(Bound(staged, jax.tree.unflatten(tree, filled)), vector, x, weights)
 
     types = [jax.typeof(leaf) for leaf, own in zip(leaves, known, strict=True) if not own]
     x = np.ones(staged.x.size, staged.dtype)
@@ -92,7 +92,8 @@ def _colours(mask: Any, how: str) -> np.ndarray:
 
     if not mask.nnz:
         return np.zeros(mask.shape[how != "color_rows"], np.int64)
-    pattern = asdex.SparsityPattern.from_coo(*mask.tocoo().coords, mask.shape)
+    rows, columns = mask.tocoo().coords
+    pattern = asdex.SparsityPattern.from_coo(rows, columns, mask.shape)
     return np.asarray(getattr(asdex, how)(pattern)[0], np.int64)
 
 
@@ -133,7 +134,8 @@ class SparseDerivatives:
         self, functions: Bound, x: Array, fixed: Array
     ) -> tuple[Array, SparseJacobian, Array]:
         pattern, wanted = self.pattern, np.append(0, 1 + self.pattern.dense_rows)
-        blocks, places = [], []
+        blocks: list[Array] = []
+        places: list[int] = []
         for own, function in functions.each():
             rows = np.flatnonzero(np.isin(functions.places(own), wanted))
             if rows.size:

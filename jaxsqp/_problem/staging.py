@@ -95,7 +95,7 @@ class Staged:
 
 @dataclasses.dataclass
 class _Family:
-    """The problems that share a structure. Scalars are compiled in until they are seen to change."""
+    """The problems of one structure. Scalars are compiled in until they are seen to change."""
 
     first: dict[str, bytes]
     changing: set[str]
@@ -118,7 +118,7 @@ def _derivative(closed: Any) -> Any | None:
     moving = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in types]
     count = len(closed.jaxpr.constvars)
 
-    def total(floats: list[Array], inputs: Sequence[Any]) -> Array:
+    def total(floats: list[Array], inputs: Sequence[Any]) -> Any:
         given = iter(floats)
         filled = [next(given) if own else a for a, own in zip(inputs, moving, strict=True)]
         outputs = jax.core.eval_jaxpr(closed.jaxpr, filled[:count], *filled[count:])
@@ -145,7 +145,7 @@ def _derivative(closed: Any) -> Any | None:
 
 
 def _rules_key(traces: Sequence[Trace], contents: Contents, order: int) -> Hashable:
-    """The derivatives of the traces with their own values taken out, so only the rules' are left."""
+    """The traces' derivatives, with no values in them but those that the rules hold."""
     keys = []
     for closed in _opened(traces, contents.arrays, contents.scalars, iter):
         for _ in range(order):

@@ -34,7 +34,7 @@ def _stand_in(leaf: Any, rng: np.random.Generator) -> Any:
     return jnp.ones(leaf.shape, leaf.dtype)
 
 
-def _share(samples: Array) -> float:
+def _share(samples: np.ndarray) -> float:
     counts = np.sort(np.sum(np.isfinite(samples) & (samples != 0), axis=1))
     return float(counts[:-1].mean()) / max(samples.shape[1], 1)
 

@@ -1,4 +1,4 @@
-"""What `solve`, `solve_batch` and `minimize` share: from a call to a solver, and back to a result."""
+"""What every entry point shares: from a call to a solver, and back to a result."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -19,6 +19,7 @@ from jaxsqp._problem.layout import Variables, flatten, is_numeric, rebuild
 from jaxsqp._problem.staging import Staged, stage
 from jaxsqp._problem.tracing import Traces, trace
 from jaxsqp._result import History, Multipliers, Result
+from jaxsqp._run.devices import devices
 from jaxsqp._run.planning import plan_for
 from jaxsqp._run.sensitivity import Differentiable, with_derivatives
 from jaxsqp._run.solver import Answer, Solver, Task
@@ -105,14 +106,14 @@ def prepare(
 ) -> Call:
     """Trace the functions and plan the solve. `bounds` is flat, and the task starts cold."""
     real = x.dtype.type
-    limits = (real(tolerance(options, name, x.dtype)) for name in ("tol", "feasibility_tol"))
-    tolerances = Tolerances(*limits, np.int32(options.max_iter), real(0))
+    tol, of_rows = (real(tolerance(options, name, x.dtype)) for name in ("tol", "feasibility_tol"))
+    tolerances = Tolerances(tol, of_rows, np.int32(options.max_iter), real(0))
     traces = trace(functions, x, args, has_aux)
     staged, parameters = stage(traces, x, args, second=options.hessian == "exact")
     data = Data(parameters, *bounds)
     plan = plan_for(staged, lambda: _flat_hint(x), data, options)
     observer = None if callback is None else _ShowsX(callback, x)
-    in_step = not options.tune_for_cpu or jax.default_backend() != "cpu"
+    in_step = not options.tune_for_cpu or devices()[0].platform != "cpu"
     solver = Solver(staged, plan, static_part(options), observer, in_step)
     return Call(solver, Task(numbers_of(x.template), data, None, tolerances), x, traces)
 

@@ -5,7 +5,7 @@ the rows. A constraint that is not active has the equation "no change".
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,16 +86,18 @@ def solver(kkt: KKT, dtype: jnp.dtype) -> tuple[Callable[[Array], Array], Array]
             )
 
         one = jnp.ones((), dtype)
-        first = (jnp.where(free, 0, moves), jnp.zeros_like(d), one, one, 0)
+        first: tuple[Any, ...] = (jnp.where(free, 0, moves), jnp.zeros_like(d), one, one, 0)
         dx, signed, _, change, _ = lax.while_loop(improving, refine, first)
         return dx, signed, change < eps ** (1 / 3)
 
     def solve(right: Array) -> Array:
-        force, moves, gaps = jnp.split(right, [n, 2 * n])
+        # The squares of a tiny right-hand side would underflow in the conjugate gradients.
+        size = lax.stop_gradient(jnp.where(largest(right) > 0, largest(right), 1))
+        force, moves, gaps = jnp.split(right / size, [n, 2 * n])
         dx, signed, settled = refined(force, moves, jnp.where(kkt.active, gaps, 0))
         on_bounds = force - kkt.bend(dx) - jacobian.transposed_times(signed)
         parts = [dx, jnp.where(free, moves, on_bounds), jnp.where(kkt.active, signed, gaps)]
-        return jnp.where(settled, jnp.concatenate(parts), jnp.nan)
+        return jnp.where(settled, size * jnp.concatenate(parts), jnp.nan)
 
     # Without a stored H, a singular one shows as a failure to balance a generic force.
     dx, _, settled = refined(stiffness * generic, jnp.zeros_like(generic), jnp.zeros_like(d))

@@ -24,7 +24,7 @@ from jaxsqp._problem.staging import Staged
 from jaxsqp._problem.survey import Survey, survey
 from jaxsqp._qp.active_set import ActiveSet
 from jaxsqp._qp.wide import Wide
-from jaxsqp._run.memory import budget
+from jaxsqp._run.devices import budget
 
 SMALL = 150  # variables, up to which a problem is dense and its QPs change one row at a time
 LARGEST_BFGS = 300
@@ -144,7 +144,7 @@ def _detect(staged: Staged, data: Data, options: Options, look: Survey, exact: b
             if insist and m > FEW_ROWS:
                 cause = str(error).strip().splitlines()[0]
                 raise ValueError(
-                    f'The constraints\' sparsity cannot be detected: {cause} Pass structure="dense".'
+                    f'Sparsity detection failed on the constraints: {cause} Pass structure="dense".'
                 ) from error
     if exact:
         try:
@@ -170,11 +170,12 @@ def _detect(staged: Staged, data: Data, options: Options, look: Survey, exact: b
 
 def _choose(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:
     n, m, insist = staged.x.size, _rows(staged), options.structure == "sparse"
-    dense, has_asdex = _dense(staged, options), importlib.util.find_spec("asdex") is not None
-    if insist and not has_asdex:
-        raise ImportError(f'Options(structure="sparse") needs asdex. {INSTALL}.')
+    dense = _dense(staged, options)
     if options.structure == "dense" or options.hessian == "bfgs" or (n <= SMALL and not insist):
         return dense
+    has_asdex = importlib.util.find_spec("asdex") is not None
+    if insist and not has_asdex:
+        raise ImportError(f'Options(structure="sparse") needs asdex. {INSTALL}.')
     may_be_exact = options.hessian != "lbfgs" and has_asdex
     if options.hessian == "auto" and not insist and m <= FEW_ROWS:
         may_be_exact &= n <= LARGEST_FOR_HESSIAN_ALONE

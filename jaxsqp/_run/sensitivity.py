@@ -109,7 +109,7 @@ def _of_moving(function: Callable[[Data], Any], data: Data, changes: Changes) ->
     leaves, tree = jax.tree.flatten(data)
 
     def of_moving(own: dict[int, Array]) -> Any:
-        return function(tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(jax.tree.unflatten(tree, [own.get(i, a) for i, a in enumerate(leaves)]))
 
     return of_moving, {i: leaves[i] for i in changes}
 

@@ -110,10 +110,10 @@ def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray] | None:
     if isinstance(bounds, optimize.Bounds):
         lower, upper = (np.asarray(side, float) for side in (bounds.lb, bounds.ub))
     else:
-        pairs = [] if bounds is None else list(bounds)
+        pairs: list[Any] = [] if bounds is None else list(bounds)
         if not pairs:
             return None
-        if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+        if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
             raise ValueError("bounds must be a Bounds, or one (low, high) pair for each variable.")
         lower, upper = np.array(
             [[np.asarray(end, float).item() for end in pair] for pair in pairs]

@@ -58,7 +58,8 @@ def _observer(callback: Callable[..., Any]) -> Observer:
 def _translate_options(
     given: dict[str, Any], tol: float | None, hosts: list[OnHost], n: int
 ) -> Options:
-    chosen = {name: given.pop(name) for name in ("hessian", "structure", "qp") if name in given}
+    ours = given.keys() & {"hessian", "structure", "qp"}
+    chosen = {name: given.pop(name) for name in ours}
     tol, maxiter = given.pop("ftol", tol), given.pop("maxiter", None)
     if tol is not None:
         chosen["tol"] = chosen["feasibility_tol"] = max(float(tol), _TIGHTEST)

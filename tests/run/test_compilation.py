@@ -48,7 +48,7 @@ def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):
         f = lambda x: jax.nn.softplus(x) - x / 4
         x = jaxsqp.solve(f, 0.0).x, *jaxsqp.solve_batch(f, np.zeros(2)).x.tolist()
         assert np.allclose(x, -np.log(3), atol=1e-3)
-        print(*(events.count(f"/jax/compilation_cache/cache_{word}") for word in ("hits", "misses")))
+        print(*(events.count(f"/jax/compilation_cache/cache_{end}") for end in ("hits", "misses")))
     """
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

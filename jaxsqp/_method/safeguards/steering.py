@@ -28,7 +28,7 @@ def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> 
 
 
 def relax(merit: Merit, zeta: Array, norm: Array, slope: Array) -> Merit:
-    """Bring a parameter far above what the multipliers need halfway back, on a logarithmic scale."""
+    """Bring a parameter far above the multipliers' need halfway back, on a logarithmic scale."""
     needed = jnp.maximum(norm, LEAST_NEEDED * slope)
 
     def relaxed(value: Array) -> Array:

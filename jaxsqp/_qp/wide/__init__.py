@@ -16,7 +16,7 @@ from jaxsqp._qp.linf import Duals, LinfQP, QPSolution
 from jaxsqp._qp.wide import osqp
 from jaxsqp._qp.wide.iterate import Iterate, completed, inside
 from jaxsqp._qp.wide.newton import Geometry, geometry
-from jaxsqp._qp.wide.steps import step
+from jaxsqp._qp.wide.steps import MOST_STEPS, step
 
 CARRIED = 0.1  # of its shift, with which a hurried solver begins the next QP
 SETTLED = 3  # changes to the working set, up to which the next QP tries it as a guess
@@ -30,13 +30,17 @@ def _begin(qp: LinfQP, shape: Geometry, guess: Duals, last: Iterate, firm: bool)
     bounds = jnp.where(guess.working_set[1 : bounds.size + 1] & last.solved & firm, bounds, 0)
     is_firm = firm & guess.working_set[0]
     spare = jnp.maximum(qp.mu - jnp.sum(rows), jnp.where(is_firm, -jnp.inf, 0))
+    # The shift of a QP that failed may have grown without limit.
+    shift, likely = jnp.where(
+        last.steps > MOST_STEPS, 0, jnp.stack([last.shift, last.likely_shift])
+    )
     return Iterate.before_any(guess.working_set, qp.gradient)._replace(
         multipliers=jnp.concatenate([spare[None], bounds, rows]),
         slacks=jnp.ones_like(last.slacks),
         held=completed(qp, shape, guess.working_set, is_firm),
         firm=is_firm,
-        shift=jnp.maximum(epsilon(rows) * shape.stiffness, firm * CARRIED * last.shift),
-        likely_shift=SHIFT_DECAY * jnp.maximum(last.shift, last.likely_shift),
+        shift=jnp.maximum(epsilon(rows) * shape.stiffness, firm * CARRIED * shift),
+        likely_shift=SHIFT_DECAY * jnp.maximum(shift, likely),
         wrong=jnp.int32(last.held.size),
         gain=last.gain * last.solved,
         finished=jnp.asarray(False),

@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, largest
 from jaxsqp._qp.linf import LinfQP
-from jaxsqp._qp.wide.iterate import Iterate, equalities
+from jaxsqp._qp.wide.iterate import Iterate, equalities, give
 from jaxsqp._qp.wide.newton import Geometry, gradient_at
 
 ROUNDINGS = 16
 EXACT, LOOSE = 1e-8, 0.3  # the share of its gain that a solution may miss
+PROMPT_STEPS = 12  # after which each step doubles that share
 FAR = 0.1  # the share of its duality gap that a constraint costs when it does not hold
 
 
@@ -27,17 +28,19 @@ class Assessment(NamedTuple):
 
 def assess(qp: LinfQP, shape: Geometry, at: Iterate, loose: bool) -> Assessment:
     """It is solved when what the residuals could cost is a small share of what the step gains."""
-    accuracy = LOOSE if loose else EXACT
+    # Nearly dependent rows can put any fixed accuracy out of reach.
+    overdue = jnp.maximum(at.steps - PROMPT_STEPS, 0).astype(at.w.dtype)
+    accuracy = LOOSE if loose else jnp.minimum(EXACT * 2**overdue, LOOSE)
     w, z, eps, size = at.w, at.multipliers, ROUNDINGS * epsilon(at.w), at.w.size
     excess, slopes = qp.apply(w) - shape.limits, gradient_at(qp, at.shift, w)
     noise = qp.per_constraint(jnp.zeros_like(w), qp.noise)
     noise += eps * (shape.width * largest(w / shape.width[:size]) + jnp.abs(shape.limits))
-    noise += eps * jnp.abs(z) * shape.give
+    noise += eps * jnp.abs(z) * give(qp, shape, at)
     beyond = jnp.where(shape.present, jnp.maximum(excess - noise, 0), 0)
     wrong_sign = jnp.where(equalities(qp, shape, at.firm), 0, jnp.minimum(z, 0))
     of_w = shape.compliance[:size]
-    counts = jnp.where(at.held, 1, FAR) * (z != 0)
-    error = (counts * jnp.abs(z)) @ jnp.maximum(jnp.abs(excess) - noise, 0)
+    shares = jnp.where(at.held, 1, jnp.full_like(z, FAR))
+    error = (shares * jnp.abs(z)) @ jnp.maximum(jnp.abs(excess) - noise, 0)
     error += jnp.sum(wrong_sign**2 * shape.compliance + beyond**2 / shape.compliance)
     error += (slopes + qp.combine(z)) ** 2 @ of_w
 
@@ -54,5 +57,5 @@ def assess(qp: LinfQP, shape: Geometry, at: Iterate, loose: bool) -> Assessment:
         jnp.maximum(error - accuracy * gain, violation - accuracy * jnp.abs(descent)) <= rounding
     )
     uphill = (curvature < 0) & (descent < -curvature / 2)
-    counts = jnp.where(at.held, 1, FAR) * (shape.present & ~equalities(qp, shape, at.firm))
-    return Assessment(solved, uphill, beyond > 0, curvature, gain / jnp.maximum(jnp.sum(counts), 1))
+    count = jnp.sum(shares, where=shape.present & ~equalities(qp, shape, at.firm))
+    return Assessment(solved, uphill, beyond > 0, curvature, gain / jnp.maximum(count, 1))

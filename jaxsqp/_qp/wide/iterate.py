@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon
+from jaxsqp._arrays import epsilon, largest
 from jaxsqp._qp.linf import LinfQP
-from jaxsqp._qp.wide.newton import Geometry
+from jaxsqp._qp.wide.newton import LINEAR, Geometry
 
 WARM_GAP = 0.3  # of the last QP's gain, that is the first duality gap of the next
 
@@ -55,6 +55,13 @@ def equalities(qp: LinfQP, shape: Geometry, firm: Array) -> Array:
 def completed(qp: LinfQP, shape: Geometry, held: Array, firm: Array) -> Array:
     """A guess, with all that must be held."""
     return shape.present & (held | equalities(qp, shape, firm | held[0]))
+
+
+def give(qp: LinfQP, shape: Geometry, at: Iterate) -> Array:
+    """Rows that pull against each other with forces far beyond H's must be stiffer to match."""
+    first, second = qp.fold(at.multipliers * shape.width)
+    force = jnp.where(at.firm, 0, LINEAR * largest(first - second))
+    return shape.give * shape.stiffness / jnp.maximum(force, shape.stiffness)
 
 
 def inside(qp: LinfQP, shape: Geometry, last: Iterate, guess: Array, warm: Array) -> Iterate:

@@ -15,6 +15,7 @@ from jaxsqp._linalg.systems import Factorise, rigidity
 from jaxsqp._qp.linf import LinfQP
 
 LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
+PIVOT_ROUNDINGS = 64  # below zero, at which H curves downwards along ζ
 LINEAR = 1e-2  # and as a share of the slope, which is all that a linear problem has
 
 
@@ -46,11 +47,15 @@ def geometry(qp: LinfQP) -> Geometry:
     of_w, of_rows = jnp.append(of_zeta, of_p), jnp.maximum(of_rows, eps**0.5 * of_zeta)
     widths = qp.jacobian.row_sizes(qp.scale)
     widest = jnp.maximum(largest(widths), eps)
-    pinned, no = jnp.pad(qp.lower == qp.upper, (1, 0)), jnp.zeros_like(qp.sides(widths), bool)
+    pinned, finite = qp.lower == qp.upper, limits < 1 / tiny(limits)
+
+    def pinned_from(start: int) -> Array:
+        return jnp.pad(pinned, (start, limits.size - pinned.size - start))
+
     return Geometry(
-        limits=jnp.where(limits < 1 / tiny(limits), limits, 0),
-        present=(limits < 1 / tiny(limits)) & ~jnp.concatenate([pinned & False, pinned, no]),
-        fixed=jnp.concatenate([pinned, pinned & False, no]),
+        limits=jnp.where(finite, limits, 0),
+        present=finite & ~pinned_from(pinned.size + 2),
+        fixed=pinned_from(1),
         width=qp.per_constraint(
             jnp.append(widest, qp.scale), jnp.maximum(widths, eps**0.5 * widest)
         ),
@@ -76,7 +81,8 @@ def factorise(qp: LinfQP, system: Factorise, d: Array, shift: Array) -> Callable
     solve_p = system(first + second, on_w[1:] + shift / qp.scale**2 + rounding)
     border = qp.jacobian.transposed_times(second - first)
     following, corner = solve_p(border), qp.nu + on_w[0] + jnp.sum(first + second)
-    pivot = jnp.maximum(corner - border @ following, epsilon(d) * corner + tiny(d))
+    pivot, least = corner - border @ following, epsilon(d) * corner + tiny(d)
+    pivot = jnp.where(pivot < -PIVOT_ROUNDINGS * least, jnp.nan, jnp.maximum(pivot, least))
 
     def solve(right: Array) -> Array:
         zeta = (right[0] - following @ right[1:]) / pivot

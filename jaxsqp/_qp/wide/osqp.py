@@ -28,7 +28,7 @@ def _jaxopt() -> Any:
 
 
 class _Factorised(NamedTuple):
-    """Stands in for BoxOSQP's linear solver, whose conjugate gradients would keep a host waiting."""
+    """Stands in for BoxOSQP's conjugate gradients, which would keep a host waiting."""
 
     solve: Callable[[Array], Array]
 

@@ -14,7 +14,7 @@ from jaxsqp._arrays import all_finite, epsilon, repeat, select
 from jaxsqp._linalg.systems import Factorise
 from jaxsqp._qp.linf import LinfQP
 from jaxsqp._qp.wide.accuracy import assess
-from jaxsqp._qp.wide.iterate import Iterate, completed, equalities, inside
+from jaxsqp._qp.wide.iterate import Iterate, completed, equalities, give, inside
 from jaxsqp._qp.wide.newton import Geometry, factorise, gradient_at
 
 MOST_STEPS = 80
@@ -41,6 +41,11 @@ def _reach(changes: Array, counted: Array) -> Array:
     return 1 / jnp.max(jnp.where(counted, -changes, 0), initial=1)
 
 
+def _towards(start: Array, end: Array, share: Array) -> Array:
+    """Exactly `end` for a full step, and free of its rounding for a short one."""
+    return (1 - share) * start + share * end
+
+
 def _canonical(qp: LinfQP, multipliers: Array, tied: Array) -> Array:
     """While ζ = 0 an equality is held on both sides, and only the difference means anything."""
     if not qp.n_eq:
@@ -62,7 +67,7 @@ def _direction(
 ) -> _Direction:
     """Mehrotra's predictor and corrector. Each solve also refines the one before."""
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
-    d = 1 / (jnp.where(barrier, s / z, jnp.where(rigid, 0, jnp.inf)) + shape.give)
+    d = 1 / (jnp.where(barrier, s / z, jnp.where(rigid, 0, jnp.inf)) + give(qp, shape, at))
     solve, count = factorise(qp, system, d, at.shift), jnp.maximum(jnp.sum(barrier), 1)
 
     def refine(number: Array, last: _Direction) -> _Direction:
@@ -107,8 +112,8 @@ def step(
     # Unequal steps get further, but only equal ones are sure to shrink every residual.
     reach, dual = (jnp.where(at.firm, own, jnp.minimum(reach, dual)) for own in (reach, dual))
     moved = at._replace(
-        w=found.w - (1 - reach) * (found.w - at.w),
-        multipliers=_canonical(qp, found.multipliers - (1 - dual) * dz, rigid[0]),
+        w=_towards(at.w, found.w, reach),
+        multipliers=_canonical(qp, _towards(at.multipliers, found.multipliers, dual), rigid[0]),
         slacks=jnp.where(barrier, s + reach * ds, 1),
         held=jnp.where(at.interior, completed(qp, shape, found.predicted, at.firm), at.held),
     )

@@ -1,4 +1,4 @@
-"""How much memory a solve may plan to use."""
+"""The devices that a solve runs on, and how much of their memory it may plan to use."""
 
 import contextlib
 import functools
@@ -6,8 +6,16 @@ import os
 from pathlib import Path
 from typing import Any
 
+import jax
+
 SHARE = 0.5  # of what the device has, which leaves room for the user's own data
 UNKNOWN = 16 * 2**30
+
+
+def devices() -> list[Any]:
+    """Every device, unless the caller has chosen one with `jax.default_device`."""
+    chosen = jax.default_device.value
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 @functools.cache

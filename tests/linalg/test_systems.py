@@ -1,0 +1,100 @@
+"""Every way of storing H and J solves the same system, and sparse ones stay sparse."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import sparse, spatial
+
+from jaxsqp._linalg.cholesky import inverse_factor
+from jaxsqp._linalg.matrices import Dense, LowRank
+from jaxsqp._linalg.pattern import Pattern
+from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
+from jaxsqp._linalg.systems import system
+
+NO_ROWS = np.zeros(0, int)
+
+
+def differences(n):
+    return sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
+
+
+def grid(n):
+    side = round(n**0.5)
+    across, same = differences(side), sparse.eye_array(side)
+    return sparse.vstack([sparse.kron(across, same), sparse.kron(same, across)])
+
+
+def neighbours(n):
+    """Random points, each joined to its three nearest."""
+    points = np.random.default_rng(0).uniform(size=(n, 2))
+    ends = spatial.KDTree(points).query(points, 4)[1]
+    return sparse.coo_array((np.ones(4 * n), (np.repeat(np.arange(n), 4), ends.ravel())))
+
+
+def free_final_time(n):
+    return sparse.hstack([differences(n - 1), np.ones((n - 2, 1))])
+
+
+def islands(n):
+    return sparse.block_diag([differences(4)] * (n // 4))
+
+
+GRAPHS = [differences, grid, neighbours, free_final_time, islands]
+
+
+def shuffled(graph, n, rng):
+    """Its rows with random entries, and its variables in a random order."""
+    rows = sparse.csr_array(sparse.csc_array(graph(n))[:, rng.permutation(n)])
+    rows.eliminate_zeros()
+    rows.sort_indices()
+    rows.data = rng.uniform(0.5, 1.5, rows.nnz)
+    return rows
+
+
+def assert_solves(hessian, jacobian, full_hessian, full_jacobian, rng):
+    m, n = full_jacobian.shape
+    d, e, right = rng.uniform(0, 100, m), rng.uniform(1, 2, n), rng.normal(size=n)
+    found = jax.jit(lambda *matrices: system(*matrices)(d, e)(right))(hessian, jacobian)
+    matrix = full_hessian + (full_jacobian.T * d) @ full_jacobian + np.diag(e)
+    np.testing.assert_allclose(found, np.linalg.solve(matrix, right), atol=1e-9)
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_a_sparse_system_with_a_dense_row(graph):
+    rng, n = np.random.default_rng(0), 144
+    rows, budget = shuffled(graph, n, rng), rng.normal(size=(1, n))
+    square = (rows[::3].T @ rows[::3] + sparse.eye_array(n)).tocsr()
+    mask = sparse.csr_array(sparse.vstack([rows, sparse.csr_array((1, n))]))
+    pattern = Pattern(mask, np.array([rows.shape[0]]), square)
+    below = square[tuple(ends[:, 0] for ends in pattern.below_diagonal)]
+    hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
+    jacobian, full = SparseJacobian(rows.data, budget, pattern), np.vstack([rows.toarray(), budget])
+    assert_solves(hessian, jacobian, square.toarray(), full, rng)
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_the_factor_stays_sparse_and_shallow(graph):
+    n = 10_000
+    plan = Pattern(shuffled(graph, n, np.random.default_rng(0)), NO_ROWS, None).elimination
+    assert plan.size < n**2 / 50
+    assert len(plan.levels) < 60
+
+
+@pytest.mark.parametrize("rows", [0, 3, 50], ids=["no rows", "Woodbury", "in full"])
+def test_a_limited_memory_system(rows):
+    rng, n = np.random.default_rng(0), 40
+    base, added, removed = rng.uniform(1, 2, n), *(rng.normal(size=(2, 4, n)) / [[[1]], [[20]]])
+    jacobian, full = (
+        rng.normal(size=(rows, n)),
+        np.diag(base) + added.T @ added - removed.T @ removed,
+    )
+    assert_solves(LowRank(base, added, removed), Dense(jacobian), full, jacobian, rng)
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (40, 40), (9, 20, 20), (3, 30, 30)])
+def test_a_factor_inverts_a_positive_definite_matrix_and_is_nan_for_any_other(shape):
+    root = np.random.default_rng(0).normal(size=shape)
+    matrices, identity = root @ root.mT + np.eye(shape[-1]), np.eye(shape[-1])
+    inverse = jax.jit(inverse_factor)(matrices)
+    np.testing.assert_allclose(inverse @ matrices @ inverse.mT - identity, 0, atol=1e-10)
+    assert np.isnan(jax.jit(inverse_factor)(matrices - 5 * identity)).any(axis=(-1, -2)).all()

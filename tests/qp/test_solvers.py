@@ -1,0 +1,126 @@
+"""Each QP solver, judged by a duality gap that is worked out in NumPy."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+from jaxsqp._linalg.matrices import Dense, Factored
+from jaxsqp._qp.active_set import ActiveSet
+from jaxsqp._qp.linf import Duals, LinfQP
+from jaxsqp._qp.wide import Wide
+
+N, ROWS, EQUALITIES = 6, 9, 2
+SOLVERS = {
+    "active set": ActiveSet(),
+    "wide": Wide(use_osqp=False, steps_per_call=None, hurried=False),
+    "wide after BoxOSQP": Wide(use_osqp=True, steps_per_call=2, hurried=False),
+}
+KINDS = ("plain", "dependent", "no nu", "inconsistent", "capped", "huge mu", "tiny", "ties")
+
+
+def draw(kind, rng):
+    """A QP with more rows than variables."""
+    jacobian, values = rng.normal(size=(ROWS, N)), rng.normal(size=ROWS) - 0.7
+    gradient, root = rng.normal(size=N), rng.normal(size=(N, N)) / 2 + 2 * np.eye(N)
+    lower, upper = -rng.uniform(0, 2, N), rng.uniform(0, 2, N)
+    mu, nu, cap = 1e6 if kind == "huge mu" else 10.0, float(kind != "no nu"), np.inf
+    if kind == "dependent":
+        jacobian[1], values[1] = jacobian[0], values[0]
+        jacobian[-1], values[-1] = 2 * jacobian[-2], 2 * values[-2]
+    if kind == "inconsistent":
+        values += 3
+    if kind == "capped":
+        values, mu, nu = np.abs(values), 0.01, 0.01
+        cap = float(values.max())
+    if kind == "tiny":
+        gradient, values = 1e-6 * gradient, 1e-7 * values
+    if kind == "ties":
+        jacobian, lower, upper = map(np.round, (jacobian, lower, upper))
+        values = np.minimum(np.round(values), 0) * (np.arange(ROWS) < ROWS - EQUALITIES)
+    hessian, rows = Factored(root, np.linalg.inv(root)), Dense(jacobian)
+    box = (lower, upper, np.ones(N))
+    return LinfQP(gradient, hessian, values, rows, 0 * values, EQUALITIES, *box, mu, nu, cap)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def solved(solver, dtype, qp):
+    qp = jax.tree.map(lambda leaf: leaf.astype(dtype), qp)._replace(n_eq=EQUALITIES)
+    guess = Duals.guess(qp.lower == 0, qp.upper == 0, 0 * qp.values, EQUALITIES)
+    blank = solver.workspace(guess, qp.gradient)
+    unsolved = jax.eval_shape(lambda: solver.solve(qp, guess, blank)[0])
+    first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), unsolved), blank
+    return jax.lax.while_loop(
+        lambda last: ~last[0].finished, lambda last: solver.solve(qp, guess, last[1]), first
+    )
+
+
+def violation(qp, p):
+    rows = qp.values + qp.jacobian.array @ p
+    return max(0, rows.max(), -rows[-EQUALITIES:].min())
+
+
+def model(qp, p):
+    zeta = violation(qp, p)
+    return (
+        qp.gradient @ p + np.sum((qp.hessian.root @ p) ** 2) / 2 + zeta * (qp.mu + qp.nu * zeta / 2)
+    )
+
+
+def lower_bound(qp, multipliers, size):
+    """The least Lagrangian, which no feasible point can beat."""
+    norm = np.abs(multipliers).sum()
+    multipliers = multipliers * (min(1, qp.mu / norm) if norm and not qp.nu else 1)
+    spare = min(qp.mu - np.abs(multipliers).sum(), 0) if qp.nu else 0
+    zeta = min(-spare / qp.nu, qp.cap) if qp.nu else 0
+    (root, inverse), free = qp.hessian, qp.lower < qp.upper
+    slope, p = qp.gradient + multipliers @ qp.jacobian.array, np.zeros(N)
+    box = (qp.lower[free] / size, qp.upper[free] / size)
+    p[free] = (
+        size * scipy.optimize.lsq_linear(root[:, free], -slope @ inverse / size, box, "bvls").x
+    )
+    of_p = slope @ p + np.sum((root @ p) ** 2) / 2
+    return of_p + multipliers @ qp.values + zeta * (spare + qp.nu * zeta / 2)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("dtype", "share"), [(np.float64, 1e-6), (np.float32, 1e-2)])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_the_step_and_its_multipliers_close_the_duality_gap(name, dtype, share, kind):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    for _ in range(25):
+        qp = draw(kind, rng)
+        found = solved(SOLVERS[name], dtype, qp)[0]
+        p, multipliers = (np.asarray(a, float) for a in (found.p, found.duals.multipliers))
+        size = 1e-6 if kind == "tiny" else 1
+        assert np.all((qp.lower - eps <= p) & (p <= qp.upper + eps))
+        assert violation(qp, p) <= qp.cap + share
+        assert np.all(multipliers[:-EQUALITIES] >= 0)
+        least = lower_bound(qp, multipliers, size)
+        rounding = 100 * eps * size * qp.mu
+        assert model(qp, p) - least <= share * (model(qp, 0 * p) - least) + rounding
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_an_indefinite_hessian_is_shifted_until_the_step_descends(dtype):
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        qp, square = draw("plain", rng)._replace(mu=rng.uniform(0.1, 5)), rng.normal(size=(N, N))
+        found, last = solved(SOLVERS["wide"], dtype, qp._replace(hessian=Dense(square + square.T)))
+        assert last.solved
+        p, theta = np.asarray(found.p, float), violation(qp, np.zeros(N))
+        assert qp.gradient @ p + (qp.mu + qp.nu * theta) * (violation(qp, p) - theta) < 0
+
+
+@pytest.mark.parametrize("name", ["active set", "wide"])
+def test_the_shortest_correction_is_the_pseudo_inverses(name):
+    rng = np.random.default_rng(0)
+    jacobian, scale = rng.normal(size=(5, N)), np.array([1, 0, 10, 0.1, 2, 1])
+    jacobian[4] = jacobian[0] + jacobian[1]
+    rows, change = np.array([1, 1, 0, 1, 1], bool), jacobian @ (scale * rng.normal(size=N))
+    found = jax.jit(SOLVERS[name].shortest)(Dense(jacobian), rows, scale, change)
+    expected = scale * (np.linalg.pinv(jacobian[rows] * scale) @ change[rows])
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
