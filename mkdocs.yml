@@ -7,6 +7,7 @@ nav:
   - Statuses: statuses.md
   - Diagnosing a solve: diagnosing.md
   - Precision and tolerances: precision.md
+  - Compilation: compilation.md
   - Derivatives: derivatives.md
   - Warm starts: warm-starts.md
   - Batches and GPUs: batches.md

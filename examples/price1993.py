@@ -1,4 +1,4 @@
-"""Table 1 of Price (1993), beside Algorithm A as it runs here, with and without ν."""
+"""Table 1 of Price (1993), beside Algorithm A as it runs here, at two tolerances and without ν."""
 
 import jax
 import jax.numpy as jnp
@@ -53,11 +53,11 @@ PROBLEMS = [
 ]
 
 
-def count(model, x0, best, nu):
-    options = jaxsqp.Options.price1993(tol=1e-5, nu=nu)
+def count(model, x0, best, tol, nu):
+    options = jaxsqp.Options.price1993(tol=tol, feasibility_tol=tol, nu=nu)
     result = jaxsqp.solve(lambda x: model(x)[0], x0, eq=lambda x: model(x)[1], options=options)
-    if not result.success or abs(result.fun - best) > 1e-5:
-        raise SystemExit(f"{model.__name__} was not solved with nu={nu}:\n{result}")
+    if not result.success or abs(result.fun - best) > 10 * tol:
+        raise SystemExit(f"{model.__name__} was not solved with {tol=} and {nu=}:\n{result}")
     return int(result.nit), int(result.nfev)
 
 
@@ -65,9 +65,11 @@ def show(name, counts):
     print(f"{name:8}" + "".join(f"{nit:8d} / {nfev:3d}" for nit, nfev in counts))
 
 
-print(f"Iterations / evaluations\n{'':8}{'paper':>14}{'jaxsqp':>14}{'nu = 0':>14}")
+columns = ("paper", "tol = 1e-5", "tol = 1e-3", "nu = 0")
+print(f"Iterations / evaluations\n{'':8}" + "".join(f"{title:>14}" for title in columns))
 table = []
 for model, x0, best, published in PROBLEMS:
-    table.append([published, count(model, x0, best, nu=1), count(model, x0, best, nu=0)])
+    settings = [(1e-5, 1), (1e-3, 1), (1e-5, 0)]
+    table.append([published, *(count(model, x0, best, *own) for own in settings)])
     show(model.__name__.upper(), table[-1])
 show("total", np.sum(table, axis=0))

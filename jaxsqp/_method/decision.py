@@ -59,20 +59,18 @@ def test(
 
     # A smaller KKT error is progress too, when rounding hides the change in Φ.
     gained = proposed & (verdict.error < 0.9 * setbacks.best_error)
+    better = _is_better(verdict.outcome, state.best)
     setbacks = setbacks._replace(
         idle=jnp.where(gained, 0, setbacks.idle),
+        kinked=setbacks.kinked & ~gained,
         best_error=jnp.where(gained, verdict.error, setbacks.best_error),
+        fruitless=jnp.where(proposed & better, 0, setbacks.fruitless),
     )
     # A KKT point that was left for a jump gives way only to a lower point.
-    keep = jnp.where(
-        state.best.optimal,
-        ~_is_better(verdict.outcome, state.best),
-        _is_better(state.best, verdict.outcome),
-    )
+    keep = jnp.where(state.best.optimal, ~better, _is_better(state.best, verdict.outcome))
     best = select(proposed & ~keep & ~due, verdict.outcome, state.best)
-    return state._replace(setbacks=setbacks, best=best, log=log), Halt(
-        proposed & due, verdict, interruption
-    )
+    halt = Halt(proposed & due, verdict, interruption)
+    return state._replace(setbacks=setbacks, best=best, log=log), halt
 
 
 def decide(problem: Problem, method: Method, state: State, halt: Halt) -> State:

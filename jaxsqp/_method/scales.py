@@ -19,7 +19,9 @@ PROBE_DOUBT = 100.0  # how far a probe may fall short of a curvature, by cancell
 def guess_scales(x: Array, rows: int) -> Scales:
     """The scales before anything is known: |x| if it is small, and otherwise 1."""
     size, zero = jnp.abs(x), jnp.zeros((), x.dtype)
-    scale = jnp.where(size > 0, jnp.minimum(size, 1), 1)
+    # What an earlier calculation left in place of a zero says nothing of a scale.
+    is_zero = size <= epsilon(x) ** 0.75 * jnp.minimum(largest(x), 1)
+    scale = jnp.where(is_zero, 1, jnp.minimum(size, 1))
     scale = jnp.maximum(scale, RESOLUTION * epsilon(x) * size)
     zeros = jnp.zeros_like(x)
     return Scales(

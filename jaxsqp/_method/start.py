@@ -75,17 +75,11 @@ def initialise(
     lower, upper = problem.lower, problem.upper
     valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
     x = jnp.where(valid, jnp.clip(x0, lower, upper), x0)
-    zero, zeros, rows = (
-        jnp.zeros((), x.dtype),
-        jnp.zeros_like(x),
-        jnp.zeros(problem.n_rows, x.dtype),
-    )
+    zero, zeros, rows = (jnp.zeros(shape, x.dtype) for shape in ((), x.size, problem.n_rows))
     none, no = jnp.int32(0), jnp.asarray(False)
     one, nan, inf = (jnp.full((), value, x.dtype) for value in (1, jnp.nan, jnp.inf))
-    scales, duals = (
-        guess_scales(x, rows.size),
-        Duals.guess(x == lower, x == upper, rows, problem.n_eq),
-    )
+    scales = guess_scales(x, rows.size)
+    duals = Duals.guess(x == lower, x == upper, rows, problem.n_eq)
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
     inside = inward(problem, x, JUMP_SIZE * scales.variables)
     status = first_true(
@@ -101,7 +95,7 @@ def initialise(
         step=Step.of(Purpose.RESTART, jnp.where((x == lower) | (x == upper), inside, 0)),
         workspace=method.qp.workspace(duals, x),
         scales=scales,
-        setbacks=Setbacks(none, no, none, none, inf, zero, no, zero, no, none),
+        setbacks=Setbacks(none, no, none, none, inf, zero, no, no, zero, no, none, none),
         best=Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no),
         last=LastTrial(x, zero, zero, jnp.int32(Fault.START)),
         counts=Counts(none, none, none),

@@ -135,10 +135,12 @@ class Setbacks(NamedTuple):
     idle: Array  # steps since Φ or the KKT error last fell
     best_error: Array
     work: Array  # the largest change in the slope along one step
+    kinked: Array  # a step has crossed a kink, and none since has gained much
     probed: Array  # a search has failed, so rounding may be in the way
     stationary_theta: Array  # the violation at the last stationary point of it
     returned: Array  # to that point, from one side
     runaways: Array
+    fruitless: Array  # remedies since the best point last got better
 
 
 class Outcome(NamedTuple):

@@ -80,7 +80,7 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART)
     if method.scaling.tightens:
         restart |= ~sound | jnp.any(before > RESCALED * scales.variables)
-    merit = method.scaling.reweigh(problem, merit, point, scales.variables, setbacks.phase, restart)
+    merit = method.scaling.reweigh(problem, merit, point, scales, setbacks.phase, restart)
 
     def afresh(_: object) -> tuple[object, Array, Array, Array]:
         """Step 1's H, μ and ν."""

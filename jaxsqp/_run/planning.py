@@ -60,6 +60,7 @@ class Plan:
             "exact": Exact(),
         }
         wide = Wide(
+            definite=self.hessian != "exact",
             use_osqp=options.qp == "osqp" and self.hessian == "bfgs",
             steps_per_call=STEPS_PER_PASS if in_step and n <= SMALL else None,
             hurried=n > SMALL and options.safeguards,

@@ -111,12 +111,6 @@ SOLVABLE = {
         [2e-12, 1.5, 0.5],
     ),
     "no constraints, integer start": (rosenbrock, [-4, 7], {}, [1, 1]),
-    "no constraint qualification": (
-        lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
-        [-2.0, -2.0],
-        {"ineq": lambda x: x[1] - (1 - x[0]) ** 3, "bounds": (0, None)},
-        [1, 0],
-    ),
 }
 
 
@@ -128,6 +122,16 @@ def test_solvable(name, program):
     np.testing.assert_allclose(
         result.x, expected, rtol=1e-4, atol=1e-12 * (0 in np.ravel(expected))
     )
+
+
+def test_a_cusp_that_has_no_multipliers(program):
+    """The wide steps cannot tell its two constraints apart, and must then say so in good time."""
+    problem = {"ineq": lambda x: x[1] - (1 - x[0]) ** 3, "bounds": (0, None), "options": program}
+    result = jaxsqp.solve(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-2.0, -2.0], **problem)
+    assert result.success or (result.status == Status.STALLED and not program.tune_for_cpu)
+    assert result.violation <= 1e-8
+    # That violation allows x₀ to pass 1 by its cube root.
+    np.testing.assert_allclose(result.x, [1, 0], atol=1e-4 if program.tune_for_cpu else 2.2e-3)
 
 
 def test_a_pulse_at_a_unix_time(program):

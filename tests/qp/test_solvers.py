@@ -16,8 +16,8 @@ from jaxsqp._qp.wide import Wide
 N, ROWS, EQUALITIES = 6, 9, 2
 SOLVERS = {
     "active set": ActiveSet(),
-    "wide": Wide(use_osqp=False, steps_per_call=None, hurried=False),
-    "wide after BoxOSQP": Wide(use_osqp=True, steps_per_call=2, hurried=False),
+    "wide": Wide(definite=False, use_osqp=False, steps_per_call=None, hurried=False),
+    "wide after BoxOSQP": Wide(definite=True, use_osqp=True, steps_per_call=2, hurried=False),
 }
 KINDS = ("plain", "dependent", "no nu", "inconsistent", "capped", "huge mu", "tiny", "ties")
 

@@ -8,20 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, tiny
-from jaxsqp._method.state import Merit, Phase, Point
+from jaxsqp._method.state import Merit, Phase, Point, Scales
 from jaxsqp._method.stopping import row_sizes
 from jaxsqp._problem.flat import Problem
 
 DRIFT = 10.0  # a row is weighted again when its size has changed by this factor
+VANISHING = 1e-2  # the share of its largest size below which a row is weighted no further
 FIRST_PENALTY = 10.0  # in units of f's slope: enough that the first steps meet the rows
 FLAT = 1e-2  # a row's slope over its violation, below which restoration needs a weaker H
 
 
 def reweigh(
-    problem: Problem, merit: Merit, point: Point, scale: Array, phase: Array, restart: Array
+    problem: Problem, merit: Merit, point: Point, scales: Scales, phase: Array, restart: Array
 ) -> Merit:
     """Give each row unit size at a restart, and again when its size has drifted far."""
-    sizes, weights = row_sizes(point, scale), merit.row_weights
+    # A row whose gradient vanishes, as x·y = 0 does at the origin, must not grow ever heavier.
+    least = jnp.minimum(VANISHING * scales.rows, 1)
+    sizes, weights = jnp.maximum(row_sizes(point, scales.variables), least), merit.row_weights
     # Under a ceiling, a growing violation must show as one.
     grown = (sizes * weights > DRIFT) & jnp.isinf(merit.ceiling)
     # The violation being confirmed as a minimum must keep its meaning.

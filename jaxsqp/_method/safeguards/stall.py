@@ -25,6 +25,7 @@ LEAST_ROUNDINGS = 16  # of x, in a probe or a jump
 SUSPECT_ALPHA = 1e-2
 KINK = 1e-4  # how far below a smooth function's a step's work is, for its change in ∇L
 CAUTIOUS_TRIES = 2
+MOST_FRUITLESS = 20  # remedies in a row, after which they are going round in a circle
 PROBE, REPAIR, GIVE_UP = 1, 2, 3  # the remedy after each count of failures
 
 
@@ -54,7 +55,7 @@ def review(
     reach, work = largest(s / scales.variables), jnp.sum(works)
     # At a kink the gradient jumps however short the step, and Φ falls a little for ever.
     jumps = works @ jnp.minimum(jnp.abs(y) / jnp.maximum(scales.terms, tiny(y)), 1) ** 2
-    kinked = work**2 < KINK * setbacks.work * jumps
+    kinked = setbacks.kinked | (work**2 < KINK * setbacks.work * jumps)
     kinked &= trial.achieved < KINK * jnp.maximum(jnp.abs(trial.point.f), KINK * scales.f)
     descended = trial.accepted & trial.descended & ~kinked
     idle = jnp.where(descended, 0, setbacks.idle + 1)
@@ -65,6 +66,7 @@ def review(
     recovered = descended & ~failed & ((setbacks.failures < REPAIR) | (reach > eps ** (1 / 3)))
     return setbacks._replace(
         unanswered=failed,
+        kinked=kinked,
         failures=jnp.where(recovered, 0, setbacks.failures + failed),
         idle=jnp.where(failed, 0, idle),
         work=jnp.maximum(
@@ -84,11 +86,8 @@ def remedy(
     best: Outcome,
 ) -> Remedy:
     """The status, and the step to take in place of the QP's."""
-    theta, failed, optimal = (
-        merit.theta(problem, point.c),
-        setbacks.unanswered,
-        verdict.outcome.optimal,
-    )
+    theta = merit.theta(problem, point.c)
+    failed, optimal = setbacks.unanswered, verdict.outcome.optimal
     exhausted = failed & (setbacks.failures >= GIVE_UP)
     starved = is_starved(merit, theta, step.zeta, scales)
     phase, jump, returned, infeasible = next_phase(setbacks, verdict, theta, starved, exhausted)
@@ -109,11 +108,12 @@ def remedy(
     size = jnp.where(jump & returned, SECOND_JUMP, jnp.full_like(theta, JUMP_SIZE))
     size = jnp.where(probe, 4 * epsilon(size) ** 0.5, size) * scales.variables
     p = jnp.where(retreat, best.x - point.x, inward(problem, point.x, size))
+    circling = setbacks.fruitless >= MOST_FRUITLESS
     status = first_true(
         (optimal & ~saddle, Status.SUCCESS),
         (unbounded, Status.UNBOUNDED),
         (infeasible & ~best.feasible, Status.INFEASIBLE),
-        (infeasible | (exhausted & ~switch), Status.STALLED),
+        (infeasible | (exhausted & ~switch) | circling, Status.STALLED),
         otherwise=jnp.int32(RUNNING),
     )
     setbacks = setbacks._replace(
@@ -125,6 +125,7 @@ def remedy(
         stationary_theta=jnp.where(jump, theta, setbacks.stationary_theta),
         returned=jnp.where(jump, returned, setbacks.returned),
         runaways=setbacks.runaways + retreat,
+        fruitless=setbacks.fruitless + 1,
     )
     merit = merit._replace(
         objective_weight=(phase == Phase.OPTIMISE).astype(theta.dtype),

@@ -39,7 +39,7 @@ def _begin(qp: LinfQP, shape: Geometry, guess: Duals, last: Iterate, firm: bool)
         slacks=jnp.ones_like(last.slacks),
         held=completed(qp, shape, guess.working_set, is_firm),
         firm=is_firm,
-        shift=jnp.maximum(epsilon(rows) * shape.stiffness, firm * CARRIED * shift),
+        shift=firm * CARRIED * shift,
         likely_shift=SHIFT_DECAY * jnp.maximum(shift, likely),
         wrong=jnp.int32(last.held.size),
         gain=last.gain * last.solved,
@@ -51,6 +51,7 @@ def _begin(qp: LinfQP, shape: Geometry, guess: Duals, last: Iterate, firm: bool)
 class Wide:
     """A `QPSolver` for any H and J."""
 
+    definite: bool  # H is positive definite by construction
     use_osqp: bool  # to start a QP that has no earlier one to go by
     steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
     # A large problem cannot afford a dozen steps in each QP. So each stops early and hands its
@@ -63,6 +64,9 @@ class Wide:
     def solve(self, qp: LinfQP, guess: Duals, workspace: Iterate) -> tuple[QPSolution, Iterate]:
         shape, factorise, n = geometry(qp), system(qp.hessian, qp.jacobian), qp.gradient.size
         begun = _begin(qp, shape, guess, workspace, self.hurried)
+        if not self.definite:  # a singular H, as of a linear problem, must still factorise
+            floor = epsilon(qp.gradient) * shape.stiffness
+            begun = begun._replace(shift=jnp.maximum(begun.shift, floor))
         multipliers = begun.multipliers
         if self.hurried:
             unsettled = workspace.interior & ((workspace.wrong > SETTLED) | ~workspace.solved)

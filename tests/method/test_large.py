@@ -1,0 +1,75 @@
+"""Large problems of several shapes, with default options, against SciPy or a closed form."""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+
+import jaxsqp
+
+N = 2000
+
+
+def test_a_string_over_an_obstacle():
+    t = np.linspace(-1, 1, N + 2)[1:-1]
+    obstacle, touch = 1 - 4 * t**2, 1 - np.sqrt(0.75)
+
+    def energy(u):
+        return jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) * N
+
+    result = jaxsqp.solve(energy, np.ones(N), bounds=(obstacle, None))
+    assert result.success, result
+    tangents = 8 * touch * (1 - np.abs(t))
+    np.testing.assert_allclose(result.x, np.where(np.abs(t) < touch, obstacle, tangents), atol=1e-5)
+
+
+def test_a_chain_of_equations_with_no_objective():
+    def residuals(x, library=jnp):
+        padded = library.pad(x, 1)
+        return (3 - 2 * x) * x - padded[:-2] - 2 * padded[2:] + 1
+
+    result = jaxsqp.solve(lambda x: 0.0, -np.ones(N), eq=residuals)
+    assert result.success, result
+    assert np.abs(residuals(np.asarray(result.x), np)).max() <= 1e-8
+
+
+def test_a_degenerate_qp_with_every_row_given_twice():
+    data = np.linspace(0, 3, N) + np.random.default_rng(0).normal(size=N).round(1)
+    rising = {"ineq": lambda x: [-jnp.diff(x), -2 * jnp.diff(x)]}
+    result = jaxsqp.solve(lambda x: jnp.sum((x - data) ** 2), np.zeros(N), **rising)
+    assert result.success, result
+    np.testing.assert_allclose(result.x, scipy.optimize.isotonic_regression(data).x, atol=1e-5)
+
+
+def test_a_few_variables_under_thousands_of_rows():
+    t, degree = np.linspace(-1, 1, N + 1), 5
+    powers = np.vander(t, degree)
+
+    def band(x):
+        error = powers @ x[1:] - t**degree
+        return [error - x[0], -error - x[0]]
+
+    result = jaxsqp.solve(lambda x: x[0], np.zeros(degree + 1), ineq=band)
+    assert result.success, result
+    # Chebyshev's theorem, up to the spacing of the grid.
+    np.testing.assert_allclose(result.fun, 2.0 ** (1 - degree), rtol=1e-4)
+
+
+def test_flows_on_an_irregular_graph_with_a_dependent_row():
+    rng, nodes = np.random.default_rng(0), N // 2
+    tails = np.tile(np.arange(nodes), 2)
+    heads = (tails + np.append(np.ones(nodes, int), rng.integers(2, 30, nodes))) % nodes
+    tails, heads = rng.permutation(nodes)[np.stack([tails, heads])]
+    supply = rng.normal(size=nodes)
+    supply -= supply.mean()
+
+    def balance(flow):
+        return jnp.zeros(nodes).at[tails].add(flow).at[heads].add(-flow) - supply
+
+    result = jaxsqp.solve(lambda flow: flow @ flow, np.zeros(N), eq=balance)
+    assert result.success, result
+    ends = np.append(tails, heads), np.tile(np.arange(N), 2)
+    incidence = scipy.sparse.csr_array((np.repeat([1.0, -1.0], N), ends))[1:]
+    potentials = scipy.sparse.linalg.spsolve(incidence @ incidence.T, supply[1:])
+    np.testing.assert_allclose(result.x, incidence.T @ potentials, atol=1e-6)
