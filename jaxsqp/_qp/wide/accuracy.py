@@ -11,7 +11,8 @@ from jaxsqp._qp.wide.iterate import Iterate, equalities, give
 from jaxsqp._qp.wide.newton import Geometry, gradient_at
 
 ROUNDINGS = 16
-EXACT, LOOSE = 1e-8, 0.3  # the share of its gain that a solution may miss
+LONG_STEP = 0.1  # in units of the variables' scales
+EXACT, ROUGH, LOOSE = 1e-8, 0.1, 0.3  # the share of its gain that a solution may miss
 PROMPT_STEPS = 12  # after which each step doubles that share
 FAR = 0.1  # the share of its duality gap that a constraint costs when it does not hold
 
@@ -28,24 +29,27 @@ class Assessment(NamedTuple):
 
 def assess(qp: LinfQP, shape: Geometry, at: Iterate, loose: bool) -> Assessment:
     """It is solved when what the residuals could cost is a small share of what the step gains."""
-    # Nearly dependent rows can put any fixed accuracy out of reach.
-    overdue = jnp.maximum(at.steps - PROMPT_STEPS, 0).astype(at.w.dtype)
-    accuracy = LOOSE if loose else jnp.minimum(EXACT * 2**overdue, LOOSE)
     w, z, eps, size = at.w, at.multipliers, ROUNDINGS * epsilon(at.w), at.w.size
+    reach = largest(w / shape.width[:size])
+    # A long step is far from the solution, where exactness would be wasted.
+    accuracy = jnp.where(at.interior & (reach > LONG_STEP), ROUGH, jnp.full_like(reach, EXACT))
+    # Nearly dependent rows can put any fixed accuracy out of reach.
+    overdue = jnp.maximum(at.steps - PROMPT_STEPS, 0).astype(w.dtype)
+    accuracy = jnp.clip(EXACT * 2**overdue, LOOSE if loose else accuracy, LOOSE)
     excess, slopes = qp.apply(w) - shape.limits, gradient_at(qp, at.shift, w)
     noise = qp.per_constraint(jnp.zeros_like(w), qp.noise)
-    noise += eps * (shape.width * largest(w / shape.width[:size]) + jnp.abs(shape.limits))
+    noise += eps * (shape.width * reach + jnp.abs(shape.limits))
     noise += eps * jnp.abs(z) * give(qp, shape, at)
     beyond = jnp.where(shape.present, jnp.maximum(excess - noise, 0), 0)
     wrong_sign = jnp.where(equalities(qp, shape, at.firm), 0, jnp.minimum(z, 0))
     of_w = shape.compliance[:size]
     shares = jnp.where(at.held, 1, jnp.full_like(z, FAR))
-    error = (shares * jnp.abs(z)) @ jnp.maximum(jnp.abs(excess) - noise, 0)
-    error += jnp.sum(wrong_sign**2 * shape.compliance + beyond**2 / shape.compliance)
+    gaps = shares * jnp.abs(z) * jnp.maximum(jnp.abs(excess) - noise, 0)
+    error = jnp.sum(gaps + wrong_sign**2 * shape.compliance + beyond**2 / shape.compliance)
     error += (slopes + qp.combine(z)) ** 2 @ of_w
 
     mu = qp.mu - jnp.where(at.firm, jnp.minimum(z[0], 0), 0)
-    theta, price = largest(jnp.minimum(shape.limits[2 * size :], 0)), mu + qp.nu * jnp.abs(w[0])
+    theta, price = shape.theta, mu + qp.nu * jnp.abs(w[0])
     curvature, slope = (slopes[1:] - qp.gradient) @ w[1:], qp.gradient @ w[1:]
     descent = (theta - w[0]) * (mu + qp.nu * (theta + w[0]) / 2) - slope
     first, second = qp.fold(z)
@@ -53,9 +57,9 @@ def assess(qp: LinfQP, shape: Geometry, at: Iterate, loose: bool) -> Assessment:
     gain = jnp.maximum(gain, jnp.maximum(-curvature, 0))
     rounding = eps * price * jnp.abs(w[0]) + eps**2 * (z**2 @ shape.compliance + slopes**2 @ of_w)
     violation = price * largest(beyond / shape.width) * shape.width[0]
-    solved = (
-        jnp.maximum(error - accuracy * gain, violation - accuracy * jnp.abs(descent)) <= rounding
-    )
+    missed = jnp.maximum(error - accuracy * gain, violation - accuracy * jnp.abs(descent))
     uphill = (curvature < 0) & (descent < -curvature / 2)
-    count = jnp.sum(shares, where=shape.present & ~equalities(qp, shape, at.firm))
-    return Assessment(solved, uphill, beyond > 0, curvature, gain / jnp.maximum(count, 1))
+    if loose:  # the next QP's warm start shares the gain out among the constraints
+        count = jnp.sum(shares, where=shape.present & ~equalities(qp, shape, at.firm))
+        gain /= jnp.maximum(count, 1)
+    return Assessment(missed <= rounding, uphill, beyond > 0, curvature, gain)

@@ -53,7 +53,9 @@ def equalities(qp: LinfQP, shape: Geometry, firm: Array) -> Array:
 
 
 def completed(qp: LinfQP, shape: Geometry, held: Array, firm: Array) -> Array:
-    """A guess, with all that must be held."""
+    """A guess, with all that must be held. ζ would fall for ever if no row held it up."""
+    of_rows = held[2 * qp.gradient.size + 2 :]
+    held |= (jnp.arange(held.size) == 0) & ~jnp.any(of_rows)
     return shape.present & (held | equalities(qp, shape, firm | held[0]))
 
 

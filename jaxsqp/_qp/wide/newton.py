@@ -28,6 +28,7 @@ class Geometry(NamedTuple):
     width: Array  # how far each moves when p moves by its scale
     compliance: Array  # how far each would give way to a unit multiplier, were H diagonal
     give: Array  # how far it does when held. None is quite rigid, so dependent ones do no harm
+    theta: Array  # the violation at p = 0
     slope: Array  # the mean change in g·p when one variable moves by its scale
     stiffness: Array  # and the mean curvature, in the same units
 
@@ -61,6 +62,7 @@ def geometry(qp: LinfQP) -> Geometry:
         ),
         compliance=qp.per_constraint(of_w, of_rows),
         give=qp.per_constraint(LEAST_STIFFNESS * of_w, of_rows) / rigidity(qp.jacobian, of_w),
+        theta=jnp.max(qp.sides(qp.values, -1), initial=0),
         slope=slope,
         stiffness=stiffness,
     )

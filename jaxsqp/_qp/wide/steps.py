@@ -69,6 +69,7 @@ def _direction(
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
     d = 1 / (jnp.where(barrier, s / z, jnp.where(rigid, 0, jnp.inf)) + give(qp, shape, at))
     solve, count = factorise(qp, system, d, at.shift), jnp.maximum(jnp.sum(barrier), 1)
+    before = jnp.sum(jnp.where(barrier, s * z, 0))
 
     def refine(number: Array, last: _Direction) -> _Direction:
         slack = jnp.where(barrier, (last.target - s * (last.multipliers - z)) / z, 0)
@@ -79,12 +80,9 @@ def _direction(
         dz = multipliers - z
         ds = -s - s * dz / z
         reach = _reach(jnp.minimum(ds / s, dz / z), barrier)
-        before, after = (
-            jnp.sum(jnp.where(barrier, (s + t * ds) * (z + t * dz), 0)) for t in (0, reach)
-        )
-        target = (
-            jnp.maximum((after / before) ** 3, least_centring) * before / count - reach * ds * dz
-        )
+        after = jnp.sum(jnp.where(barrier, (s + reach * ds) * (z + reach * dz), 0))
+        centring = jnp.maximum((after / before) ** 3, least_centring)
+        target = centring * before / count - reach * ds * dz
         return _Direction(
             w=last.w + dw,
             multipliers=multipliers,
@@ -108,30 +106,31 @@ def step(
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
     dz = found.multipliers - at.multipliers
     ds = (found.target - s * dz) / z - s
-    reach, dual = _reach(ds / s / TO_BOUNDARY, barrier), _reach(dz / z / TO_BOUNDARY, barrier)
+    of_s, of_z = ds / s / TO_BOUNDARY, dz / z / TO_BOUNDARY
     # Unequal steps get further, but only equal ones are sure to shrink every residual.
-    reach, dual = (jnp.where(at.firm, own, jnp.minimum(reach, dual)) for own in (reach, dual))
+    reach = _reach(jnp.where(at.firm, of_s, jnp.minimum(of_s, of_z)), barrier)
+    dual = jnp.where(at.firm, _reach(of_z, barrier), reach) if loose else reach
+    predicted = completed(qp, shape, found.predicted, at.firm)
     moved = at._replace(
         w=_towards(at.w, found.w, reach),
         multipliers=_canonical(qp, _towards(at.multipliers, found.multipliers, dual), rigid[0]),
         slacks=jnp.where(barrier, s + reach * ds, 1),
-        held=jnp.where(at.interior, completed(qp, shape, found.predicted, at.firm), at.held),
+        held=jnp.where(at.interior, predicted, at.held),
     )
     solved, uphill, violated, curvature, gain = assess(qp, shape, moved, loose)
 
     kept = jnp.where(at.held, moved.multipliers > 0, violated)
-    held = completed(qp, shape, jnp.where(at.interior, found.predicted, kept), at.firm)
+    held = jnp.where(at.interior, predicted, completed(qp, shape, kept, at.firm))
     wrong = jnp.sum(held != at.held, dtype=at.wrong.dtype)
     blocked = (at.setbacks + 1) * (reach < BLOCKED)
     setbacks = jnp.where(at.interior, blocked, at.setbacks + (wrong >= at.wrong))
     cycling = ~solved & ((setbacks >= PATIENCE) | (at.steps >= MOST_GUESSES))
-    # If ζ = 0 is out of reach, the way towards it may still be a good step.
-    stuck = (
-        ~solved & at.interior & at.firm & (setbacks >= PATIENCE) if loose else jnp.asarray(False)
-    )
-    left, theta = (qp.violation(p) for p in (moved.w[1:], jnp.zeros_like(qp.gradient)))
-    enough = stuck & (left < (1 - WORTH_TAKING) * theta) if loose else stuck
-    stuck &= ~enough & (setbacks >= MOST_BLOCKED)
+    stuck = enough = jnp.asarray(False)
+    if loose:
+        # If ζ = 0 is out of reach, the way towards it may still be a good step.
+        stuck = ~solved & at.interior & at.firm & (setbacks >= PATIENCE)
+        enough = stuck & (qp.violation(moved.w[1:]) < (1 - WORTH_TAKING) * shape.theta)
+        stuck &= ~enough & (setbacks >= MOST_BLOCKED)
     moved = moved._replace(
         held=held,
         firm=at.firm & ~stuck,
