@@ -116,6 +116,8 @@ class Options:
             self._require_type(name, numbers.Real, float, "a Python number")
             below = "finite" if high == math.inf else f"below {high}"
             self._require(name, low < getattr(self, name) < high, f"above {low} and {below}")
+        clash = self.structure == "sparse" and self.hessian == "bfgs"
+        self._require("structure", not clash, '"auto" or "dense" with the dense hessian="bfgs"')
         self._require("kappa2", self.kappa2 >= self.kappa1, "at least kappa1")
         self._require("kappa4", self.kappa4 >= self.kappa3, "at least kappa3")
 

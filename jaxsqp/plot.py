@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsqp._problem.inputs import flat_bounds
-from jaxsqp._problem.layout import Layout, flatten
+from jaxsqp._problem.layout import Layout, Variables, flatten
 from jaxsqp._problem.tracing import Outputs
 from jaxsqp._result import History, Result
 
@@ -97,8 +97,11 @@ def path(
     grid = np.stack(mesh, axis=-1).reshape(-1, 2)
     inside = np.clip(grid, lower, upper)
 
+    shape = Variables(result.x, layout, points.dtype) if isinstance(result, Result) else None
+
     def at(vector: Any) -> list[Any]:
         x = layout.unflatten(vector)
+        x = x if shape is None else shape.whole(x)
         found = f(x, *args)
         found = found[0] if type(found) is tuple else found  # without any aux
         found = found if isinstance(found, Outputs) else Outputs(found)

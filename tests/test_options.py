@@ -16,6 +16,7 @@ from jaxsqp import Options
         {"hessian": "newton"},
         {"qp": "daqp"},
         {"structure": "banded"},
+        {"structure": "sparse", "hessian": "bfgs"},
         {"mu": 0},
         {"nu": -1},
         {"rho": 1},

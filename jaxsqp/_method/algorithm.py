@@ -61,7 +61,7 @@ def iterate(
     following, ended = arc_search.next_on_arc(method, point, step, trial, t, scales)
     state = update.count(state._replace(step=following), step, trial, ended)
 
-    # Steps 6 and 7. The QP's multipliers are the estimates. Update H and the penalties.
+    # Step 6's estimates are the QP's multipliers. Step 7. Update H and the penalties.
     state = when(ended, functools.partial(update.move, problem, method, step, trial), state)
 
     # Step 8. Check the stopping conditions.

@@ -13,7 +13,7 @@ from jaxsqp._qp.linf import Duals
 from jaxsqp._status import Fault
 
 SLACK_ROUNDINGS = 10
-MAX_TRIALS = 100
+MAX_TRIALS = 100  # the paper has no limit, but with NaN or rounding no α need pass
 
 
 class Trial(NamedTuple):
@@ -131,7 +131,7 @@ def second_order_correction(
     near = 1e-3 * scales.variables
     pinned = at_lower & (point.x + p - problem.lower <= near)
     pinned |= at_upper & (problem.upper - point.x - p <= near)
-    scale = scales.variables if method.scaling.tightens else jnp.ones_like(p)
+    scale = scales.variables if method.scaling.uses_scales else jnp.ones_like(p)
     miss = method.safeguards.miss(point, p, c)
     t = method.qp.shortest(point.jacobian, rows, jnp.where(pinned, 0, scale), -miss)
     # A correction of rounding size, as linear rows give, would only repeat the trial.

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true, select, when
 from jaxsqp._method.method import Method
-from jaxsqp._method.safeguards.restoration import is_starved
 from jaxsqp._method.state import Outcome, State, Tolerances
 from jaxsqp._method.stopping import Verdict, judge
 from jaxsqp._problem.flat import Problem
@@ -23,12 +22,12 @@ class Halt(NamedTuple):
     interruption: Array  # MAX_ITER, STOPPED or RUNNING
 
 
-def _is_better(saved: Outcome, new: Outcome) -> Array:
-    """Whether a saved point is clearly better: feasible first, and then lower."""
-    margin = epsilon(new.f) ** 0.5
-    lower = saved.f < new.f - margin * jnp.abs(new.f)
-    closer = saved.violation < (1 - margin) * new.violation
-    return jnp.where(new.feasible, saved.feasible & lower, saved.feasible | closer)
+def _is_better(one: Outcome, other: Outcome) -> Array:
+    """Whether one point is clearly better than the other: feasible first, and then lower."""
+    margin = epsilon(other.f) ** 0.5
+    lower = one.f < other.f - margin * jnp.abs(other.f)
+    closer = one.violation < (1 - margin) * other.violation
+    return jnp.where(other.feasible, one.feasible & lower, one.feasible | closer)
 
 
 def test(
@@ -42,7 +41,7 @@ def test(
     """Judge the point, which counts only if step 2 has just `proposed` a step from it."""
     point, merit, step, setbacks = state.point, state.merit, state.step, state.setbacks
     stalled = setbacks.probed & (setbacks.failures > 0)
-    tight, multipliers = method.scaling.tightens, state.duals.multipliers
+    tight, multipliers = method.scaling.uses_scales, state.duals.multipliers
     verdict = judge(
         problem, tolerances, tight, point, merit, step, multipliers, state.scales, stalled
     )
@@ -52,7 +51,9 @@ def test(
         (stop, Status.STOPPED),
         otherwise=jnp.int32(RUNNING),
     )
-    starved = is_starved(merit, merit.theta(problem, point.c), step.zeta, state.scales)
+    starved = method.safeguards.starved(
+        merit, merit.theta(problem, point.c), step.zeta, state.scales
+    )
     restored = verdict.feasible & (merit.objective_weight == 0)
     due = verdict.outcome.optimal | verdict.level | verdict.diverged | restored
     due |= (starved & ~verdict.feasible) | setbacks.unanswered | (interruption != RUNNING)

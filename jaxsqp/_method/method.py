@@ -17,11 +17,11 @@ class Scaling(NamedTuple):
 
     reweigh: Callable[..., Merit]  # the rows, at each new point
     first_values: Callable[..., tuple[Array, Array]]  # H's diagonal, and the unit of μ and ν
-    tightens: bool  # the tolerances, where the problem is small
+    uses_scales: bool  # in the tolerances, in step 4's norm, and to tell when H must start afresh
 
 
 class Safeguards(NamedTuple):
-    """Each place where the paper's steps can be overruled. See `safeguards/__init__.py`."""
+    """The places where a safeguard joins the paper's steps. See `safeguards/__init__.py`."""
 
     step_limit: Callable[[Scales], Any]  # step 2: the bound (14)
     margin: Callable[..., Any]  # step 2: how far inside each row to aim
@@ -30,6 +30,7 @@ class Safeguards(NamedTuple):
     miss: Callable[..., Array]  # step 4: what the correction removes
     shorten: Callable[..., Array]  # step 5: the next α
     relax: Callable[..., Merit]  # step 7: lower penalties
+    starved: Callable[..., Array]  # step 8: whether larger penalties are of no more use
     review: Callable[..., Any]  # step 8: whether the search failed
     remedy: Callable[..., Any]  # step 8: what to try before giving up
 

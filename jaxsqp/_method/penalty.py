@@ -1,4 +1,4 @@
-"""Step 7's updates of μ and ν."""
+"""Step 7's updates of μ and ν, and what replaces them for a QP that holds ζ at 0."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,7 +25,7 @@ def raise_penalties(merit: Merit, theta: Array, norm: Array, options: Options) -
     return merit._replace(mu=mu, nu=jnp.where(raise_slope, raised, merit.nu))
 
 
-def afford(merit: Merit, theta: Array, solution: QPSolution, cost: Array) -> Merit:
+def raise_to_cover(merit: Merit, theta: Array, solution: QPSolution, cost: Array) -> Merit:
     """Raise μ to suit a step that met the rows regardless, at this `cost` in the model of f."""
     removed, norm = theta - solution.zeta, jnp.sum(jnp.abs(solution.duals.multipliers))
     needed = jnp.maximum(

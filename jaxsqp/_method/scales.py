@@ -65,8 +65,7 @@ def after_step(
 
 def at_point(scales: Scales, point: Point, multipliers: Array, objective_weight: Array) -> Scales:
     """Note the sizes at a new point."""
-    terms = point.jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers))
-    terms = objective_weight * jnp.maximum(terms, jnp.abs(point.gradient))
+    terms = objective_weight * jnp.maximum(point.row_terms(multipliers), jnp.abs(point.gradient))
     return scales._replace(
         terms=jnp.maximum(scales.terms, terms),
         rows=jnp.maximum(scales.rows, row_sizes(point, scales.variables)),

@@ -9,6 +9,7 @@ from jaxsqp._arrays import all_finite, first_true, select
 from jaxsqp._method.method import Method
 from jaxsqp._method.safeguards.funnel import FIRST_ALLOWANCE
 from jaxsqp._method.safeguards.stall import JUMP_SIZE, inward
+from jaxsqp._method.safeguards.trust_region import first_radius
 from jaxsqp._method.scales import guess_scales
 from jaxsqp._method.state import (
     Counts,
@@ -35,6 +36,21 @@ class WarmStart(NamedTuple):
     legacy: Array | None  # if it had the same model of H
 
 
+def first_values(
+    problem: Problem,
+    method: Method,
+    point: Point,
+    scale: Array,
+    multipliers: Array,
+    optimising: Array,
+) -> tuple[Any, Array, Array, Array]:
+    """H, μ, ν and the trust radius, once x0 is evaluated and again at each restart."""
+    diagonal, unit = method.scaling.first_values(problem, point, scale, optimising)
+    mu, nu = method.options.mu * unit, method.options.nu * unit
+    radius = jnp.full_like(unit, first_radius(scale.size))
+    return method.hessian.fresh(diagonal, multipliers), mu, nu, radius
+
+
 def _lasting(state: State) -> tuple[Any, ...]:
     merit, scales = state.merit, state.scales
     sizes = (scales.variables, scales.widest, scales.radius, scales.curvature, scales.f)
@@ -56,6 +72,9 @@ def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
     layout, legacy = Layout.of(_lasting(cold)), warm.legacy.astype(x.dtype)
     mu, nu, weights, held, variables, widest, radius, curvature, f = layout.unflatten(legacy)
     hessian, sound = method.hessian.inherit(legacy[layout.size :], x.size, multipliers)
+    # The earlier solve may have had other options.
+    nu = nu if method.options.nu else jnp.zeros_like(nu)
+    weights = weights if method.scaling.uses_scales else cold.merit.row_weights
     state = state._replace(
         hessian=hessian,
         merit=cold.merit._replace(mu=mu, nu=nu, row_weights=weights),

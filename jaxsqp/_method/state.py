@@ -36,6 +36,10 @@ class Point(NamedTuple):
     def lagrangian_gradient(self, objective_weight: Array, multipliers: Array) -> Array:
         return objective_weight * self.gradient + self.jacobian.transposed_times(multipliers)
 
+    def row_terms(self, multipliers: Array) -> Array:
+        """|J|ᵀ|λ|: the size of the rows' terms in each entry of ∇L."""
+        return self.jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers))
+
     def rounding(self, scale: Array, roundings: float | Array) -> Array:
         """How far x may be off: its own rounding, and more for the arithmetic that uses it."""
         size = jnp.abs(self.x)
@@ -85,7 +89,7 @@ class Step(NamedTuple):
     p: Array
     zeta: Array
     decrease: Array  # Ψ(0) − Ψ(p)
-    guarded: Array  # step 2 altered the penalties, so θ may not rise
+    guarded: Array  # the cap made step 2 alter the penalties, so θ may not rise
     nonconvex: Array
     solves: Array  # of the QP at this point
     correction: Array  # t

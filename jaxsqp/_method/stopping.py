@@ -100,7 +100,7 @@ def judge(
     # Where ∇f vanishes, zero multipliers are exact and the QP's only come close.
     multipliers = jnp.where(optimising & jnp.all(point.gradient == 0), 0, multipliers)
     pull = point.lagrangian_gradient(merit.objective_weight, multipliers)
-    terms = point.jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers))
+    terms = point.row_terms(multipliers)
     limits = _gradient_limits(point, terms, scales, tolerances, stalled, tight)
     # A bound holds a variable if going all the way to it would gain next to nothing.
     room = jnp.where(pull > 0, point.x - problem.lower, problem.upper - point.x)

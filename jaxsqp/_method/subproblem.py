@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxsqp._arrays import select
 from jaxsqp._method.method import Method
-from jaxsqp._method.penalty import afford, raise_penalties
+from jaxsqp._method.penalty import raise_penalties, raise_to_cover
 from jaxsqp._method.state import Merit, Point, Scales, Step, Tolerances
 from jaxsqp._problem.flat import Problem
 from jaxsqp._qp.linf import Duals, LinfQP
@@ -37,6 +37,7 @@ def solve_subproblem(
     theta, weights = merit.theta(problem, point.c), merit.row_weights
     rounding = point.row_change(point.rounding(scales.variables, 1))
     limit = jnp.minimum(method.safeguards.step_limit(scales), options.step_bound)
+    # The cap stays when the QP is solved again, so that θ can be held as steps 3 and 5 ask.
     # Without ν, nothing else restrains a violation on its way up to θ_cap.
     cap_above = options.theta_cap if options.nu else min(options.theta_cap, options.theta_crossover)
     qp = LinfQP(
@@ -58,7 +59,9 @@ def solve_subproblem(
 
     model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
     merit = select(
-        solution.finished & solution.firm, afford(merit, theta, solution, model_change), merit
+        solution.finished & solution.firm,
+        raise_to_cover(merit, theta, solution, model_change),
+        merit,
     )
     adjustable = solution.finished & ~solution.firm & (merit.objective_weight > 0)
     capped = adjustable & (solution.cap_multiplier > 0) & ~step.guarded
@@ -76,6 +79,7 @@ def solve_subproblem(
         nonconvex=solution.nonconvex,
         solves=step.solves + solution.finished,
     )
+    # Step 6's estimates are these multipliers.
     found = solution.duals._replace(multipliers=weights * solution.duals.multipliers)
     merit = select(again, select(capped, raised, steered), merit)
     return Proposal(step, merit, select(solution.finished, found, duals), workspace)

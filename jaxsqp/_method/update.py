@@ -1,4 +1,4 @@
-"""Steps 6 and 7: go to the new point, and update H and the penalties."""
+"""Step 7: go to the new point, and update H and the penalties."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +10,9 @@ from jaxsqp._method.hessian import Secant
 from jaxsqp._method.method import Method
 from jaxsqp._method.penalty import multiplier_norm, raise_penalties
 from jaxsqp._method.safeguards import funnel
-from jaxsqp._method.safeguards.trust_region import first_radius, next_radius
-from jaxsqp._method.state import Counts, LastTrial, Purpose, State, Step
+from jaxsqp._method.safeguards.trust_region import next_radius
+from jaxsqp._method.start import first_values
+from jaxsqp._method.state import Counts, LastTrial, Merit, Point, Purpose, Scales, State, Step
 from jaxsqp._problem.flat import Problem
 from jaxsqp._status import Fault, Status
 
@@ -21,7 +22,7 @@ RESCALED = 100.0  # H starts afresh when a variable's scale has shrunk this much
 def count(state: State, step: Step, trial: Trial, ended: Array) -> State:
     """Note a trial. With no finite point to go on from, or a wrong pattern, the solve ends."""
     (nit, nfev, njev), new = state.counts, trial.point
-    length = jnp.where(trial.accepted & (nit + ended > 0), largest(new.x - state.point.x), 0)
+    length = jnp.where(trial.accepted, largest(new.x - state.point.x), 0)
     lost = ended & ~trial.accepted & jnp.isnan(state.point.f)
     status = jnp.where(lost, jnp.int32(Status.NONFINITE), state.status)
     counted = ended & (step.purpose <= Purpose.JUMP)
@@ -45,17 +46,9 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     y = jnp.where(measured, y, 0)
     point = select(trial.accepted & ~probing, new, old)
 
-    # Step 7's penalties.
-    norm, slope = multiplier_norm(merit, multipliers), largest(old.gradient * scales.variables)
-    raised = raise_penalties(merit, merit.theta(problem, old.c), norm, method.options)
-    raised = method.safeguards.relax(raised, step.zeta, norm, slope)
+    # Step 7.
+    raised = _next_penalties(problem, method, old, merit, multipliers, step.zeta, scales)
     merit = select(descending & (weight > 0), raised, merit)
-    merit = merit._replace(
-        allowance=merit.allowance * jnp.where(trial.excused, funnel.SHRINKAGE, 1)
-    )
-
-    # Step 7's H.
-    rows = point.jacobian.scaled(jnp.where(multipliers != 0, merit.row_weights, 0))
     secant = Secant(
         s=jnp.where(descending, s, 0),
         y=y,
@@ -64,36 +57,27 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         alpha=jnp.where(descending & trial.accepted, step.alpha, 0),
         early=state.counts.nit <= s.size,
         scale=scales.variables,
-        rows=rows,
+        rows=point.jacobian.scaled(jnp.where(multipliers != 0, merit.row_weights, 0)),
         mu=merit.mu,
     )
     hessian, sound = method.hessian.update(state.hessian, secant)
 
+    # The records that the safeguards and the stopping test keep.
+    merit = funnel.narrowed(merit, trial.excused)
     reviewed = method.safeguards.review(state.setbacks, step, trial, s, y, scales)
     setbacks = select(descending, reviewed, state.setbacks)
-    radius = next_radius(scales.radius, step.alpha, largest(s / scales.variables))
-    scales = scales._replace(radius=jnp.where(descending & trial.accepted, radius, scales.radius))
-    scales = when(scales.f == 0, lambda guess: measure.first_scales(point, guess), scales)
-    before, scales = scales.variables, measure.after_step(scales, point, s, y, weight > 0, probing)
-    scales = measure.at_point(scales, point, multipliers, weight)
+    before, scales = _next_scales(scales, point, step, secant, s, weight)
 
     restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART)
-    if method.scaling.tightens:
+    if method.scaling.uses_scales:
         restart |= ~sound | jnp.any(before > RESCALED * scales.variables)
     merit = method.scaling.reweigh(problem, merit, point, scales, setbacks.phase, restart)
-
-    def afresh(_: object) -> tuple[object, Array, Array, Array]:
-        """Step 1's H, μ and ν."""
-        diagonal, unit = method.scaling.first_values(problem, point, scales.variables, weight > 0)
-        mu, nu = method.options.mu * unit, method.options.nu * unit
-        return (
-            method.hessian.fresh(diagonal, jnp.where(jnp.isnan(old.f), multipliers, 0)),
-            mu,
-            nu,
-            jnp.full_like(unit, first_radius(s.size)),
-        )
-
-    hessian, mu, nu, radius = when(restart, afresh, (hessian, merit.mu, merit.nu, scales.radius))
+    inherited = jnp.where(jnp.isnan(old.f), multipliers, 0)
+    hessian, mu, nu, radius = when(
+        restart,
+        lambda _: first_values(problem, method, point, scales.variables, inherited, weight > 0),
+        (hessian, merit.mu, merit.nu, scales.radius),
+    )
     return state._replace(
         point=point,
         hessian=hessian,
@@ -102,3 +86,30 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         scales=scales._replace(radius=radius),
         setbacks=setbacks,
     )
+
+
+def _next_penalties(
+    problem: Problem,
+    method: Method,
+    point: Point,
+    merit: Merit,
+    multipliers: Array,
+    zeta: Array,
+    scales: Scales,
+) -> Merit:
+    norm, slope = multiplier_norm(merit, multipliers), largest(point.gradient * scales.variables)
+    raised = raise_penalties(merit, merit.theta(problem, point.c), norm, method.options)
+    return method.safeguards.relax(raised, zeta, norm, slope)
+
+
+def _next_scales(
+    scales: Scales, point: Point, step: Step, secant: Secant, s: Array, weight: Array
+) -> tuple[Array, Scales]:
+    """The variables' scales before a move by `s`, which may be a probe, and all scales after."""
+    radius = next_radius(scales.radius, step.alpha, largest(s / scales.variables))
+    scales = scales._replace(radius=jnp.where(secant.alpha > 0, radius, scales.radius))
+    scales = when(scales.f == 0, lambda guess: measure.first_scales(point, guess), scales)
+    after = measure.after_step(
+        scales, point, s, secant.y, weight > 0, step.purpose == Purpose.PROBE
+    )
+    return scales.variables, measure.at_point(after, point, secant.multipliers, weight)

@@ -108,7 +108,7 @@ def chosen_rows(name: str, function: Flat, x: Array, rows: np.ndarray, size: int
     return _first_that_works(ways[::-1] if forward else ways, functools.partial(_no_first, name))
 
 
-class Bound(NamedTuple):
+class Functions(NamedTuple):
     """The functions with their parameters. Weights follow the order f, ineq, eq."""
 
     staged: Staged
@@ -182,10 +182,10 @@ class Bound(NamedTuple):
 class Derivatives(Protocol):
     """How a problem's matrices are found and stored."""
 
-    def first(self, functions: Bound, x: Array, fixed: Array) -> tuple[Array, Jacobian, Array]:
+    def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Jacobian, Array]:
         """∇f, J and whether J is sound. A `fixed` variable's slopes are finite."""
 
-    def second(self, functions: Bound, x: Array, weights: Array) -> Symmetric:
+    def second(self, functions: Functions, x: Array, weights: Array) -> Symmetric:
         """The Hessian of a weighted sum of f and the rows."""
 
     def blank_jacobian(self, x: Array, rows: int) -> Jacobian:
@@ -201,7 +201,7 @@ def finite_where(fixed: Array, slopes: Array) -> Array:
 class DenseDerivatives:
     """`Derivatives` with every entry stored."""
 
-    def first(self, functions: Bound, x: Array, fixed: Array) -> tuple[Array, Dense, Array]:
+    def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Dense, Array]:
         blocks = [
             finite_where(fixed, chosen_rows(own.name, function, x, np.arange(own.size), own.size))
             for own, function in functions.each()
@@ -209,7 +209,7 @@ class DenseDerivatives:
         f, ineq, eq = functions.split(blocks)
         return f[0], Dense(jnp.concatenate([ineq, eq])), jnp.asarray(True)
 
-    def second(self, functions: Bound, x: Array, weights: Array) -> Dense:
+    def second(self, functions: Functions, x: Array, weights: Array) -> Dense:
         return Dense(functions.bend(x, weights, jnp.eye(x.size, dtype=x.dtype)))
 
     def blank_jacobian(self, x: Array, rows: int) -> Dense:

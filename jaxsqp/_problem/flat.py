@@ -12,7 +12,7 @@ from jax.extend import source_info_util
 
 from jaxsqp._arrays import tiny
 from jaxsqp._linalg.matrices import Jacobian, Symmetric
-from jaxsqp._problem.derivatives import Bound, Derivatives, finite_where
+from jaxsqp._problem.derivatives import Derivatives, Functions, finite_where
 from jaxsqp._problem.staging import Parameters, Staged
 
 
@@ -76,10 +76,10 @@ class Problem:
         return jnp.abs(c) if self.n_eq else jnp.maximum(c, 0)
 
     @contextlib.contextmanager
-    def _as_the_user_wrote(self) -> Iterator[Bound]:
+    def _as_the_user_wrote(self) -> Iterator[Functions]:
         # Without jit, a scan in a custom derivative would be unrolled.
         with jax.disable_jit(False), jax.default_matmul_precision(self.staged.matmul_precision):
-            yield Bound(self.staged, self.data.parameters)
+            yield Functions(self.staged, self.data.parameters)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """f and c. An infinite limit switches an inequality off."""

@@ -13,7 +13,7 @@ from jax.extend.core import Literal
 from jaxsqp._problem.identity import identity
 
 # The operations whose bodies can be traced again with their values as inputs.
-_BODIES = {
+BODIES = {
     "jit": ("jaxpr",),
     "scan": ("jaxpr",),
     "while": ("cond_jaxpr", "body_jaxpr"),
@@ -37,7 +37,7 @@ def live_equations(jaxpr: Any, outputs: Sequence[Any]) -> list[Any]:
 
 
 def _can_open(equation: Any) -> bool:
-    return equation.primitive.name in _BODIES and not equation.params.get("branches_platforms")
+    return equation.primitive.name in BODIES and not equation.params.get("branches_platforms")
 
 
 def digest(value: Any) -> Hashable:
@@ -92,7 +92,7 @@ class Contents:
 
     def _parameters(self, equation: Any, opened: bool) -> Hashable:
         name, parameters = equation.primitive.name, equation.params
-        bodies = _BODIES[name] if opened and _can_open(equation) else ()
+        bodies = BODIES[name] if opened and _can_open(equation) else ()
         found = [self._parameter(parameters[key], True) for key in bodies]
         is_custom = name.startswith(("custom_jvp", "custom_vjp"))
         self.has_rules |= is_custom
@@ -128,7 +128,7 @@ def refill(trace: Any, scalars: Iterator[Any], arrays: Iterator[Any]) -> Any:
     jaxpr, consts, steps = trace.jaxpr, [next(arrays) for _ in trace.consts], []
     for equation in jaxpr.eqns:
         literals, bodies = atoms(equation.invars), []
-        for key in _BODIES[equation.primitive.name] if _can_open(equation) else ():
+        for key in BODIES[equation.primitive.name] if _can_open(equation) else ():
             value = equation.params[key]
             many = isinstance(value, tuple | list)
             bodies += [refill(body, scalars, arrays) for body in (value if many else [value])]

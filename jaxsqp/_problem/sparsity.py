@@ -13,7 +13,7 @@ from scipy import sparse
 from jaxsqp._arrays import epsilon, largest
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian, take
-from jaxsqp._problem.derivatives import Bound, against, along, chosen_rows, finite_where
+from jaxsqp._problem.derivatives import Functions, against, along, chosen_rows, finite_where
 from jaxsqp._problem.jaxprs import digest
 from jaxsqp._problem.staging import Parameters, Staged
 
@@ -21,7 +21,7 @@ LONGEST_SPARSE_ROW = 40
 MOST_DENSE_ROWS = 1000
 
 
-def _shapes_the_pattern(leaf: Any) -> bool:
+def shapes_the_pattern(leaf: Any) -> bool:
     """Indices, masks and matrices that are mostly zeros. A zero in other data may not stay one."""
     if isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct):
         return False
@@ -37,7 +37,7 @@ def pattern_key(parameters: Parameters) -> Hashable:
         is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
         return digest(np.asarray(leaf) != 0 if is_float else leaf)
 
-    return tuple(_shapes_the_pattern(leaf) and key(leaf) for leaf in jax.tree.leaves(parameters))
+    return tuple(shapes_the_pattern(leaf) and key(leaf) for leaf in jax.tree.leaves(parameters))
 
 
 def _detect(staged: Staged, parameters: Parameters, rows: int, linear: Callable[..., Array]) -> Any:
@@ -45,12 +45,12 @@ def _detect(staged: Staged, parameters: Parameters, rows: int, linear: Callable[
     import asdex
 
     leaves, tree = jax.tree.flatten(parameters)
-    known = [_shapes_the_pattern(leaf) for leaf in leaves]
+    known = [shapes_the_pattern(leaf) for leaf in leaves]
 
     def function(vector: Array, x: Array, weights: Array, *unknown: Array) -> Array:
         given = iter(unknown)
         filled = [leaf if own else next(given) for leaf, own in zip(leaves, known, strict=True)]
-        return linear(Bound(staged, jax.tree.unflatten(tree, filled)), vector, x, weights)
+        return linear(Functions(staged, jax.tree.unflatten(tree, filled)), vector, x, weights)
 
     types = [jax.typeof(leaf) for leaf, own in zip(leaves, known, strict=True) if not own]
     x = np.ones(staged.x.size, staged.dtype)
@@ -63,7 +63,7 @@ def jacobian_mask(staged: Staged, parameters: Parameters, forward: bool) -> Any:
     """J's pattern. It is read from the derivative, where custom rules are written out."""
     rows = staged.ineq.size + staged.eq.size
 
-    def linear(functions: Bound, vector: Array, x: Array, _: Array) -> Array:
+    def linear(functions: Functions, vector: Array, x: Array, _: Array) -> Array:
         c = functions.rows
         return jax.jvp(c, (x,), (vector,))[1] if forward else c(vector)
 
@@ -131,7 +131,7 @@ class SparseDerivatives:
         return sum(int(own.max(initial=0)) + 1 for own in colourings)
 
     def first(
-        self, functions: Bound, x: Array, fixed: Array
+        self, functions: Functions, x: Array, fixed: Array
     ) -> tuple[Array, SparseJacobian, Array]:
         pattern, wanted = self.pattern, np.append(0, 1 + self.pattern.dense_rows)
         blocks: list[Array] = []
@@ -165,7 +165,7 @@ class SparseDerivatives:
         missed = jnp.abs(product(jacobian, jnp.asarray(probe)) - found[-1])
         return dense[0], jacobian, ~jnp.any((missed > allowed) & jnp.isfinite(missed))
 
-    def second(self, functions: Bound, x: Array, weights: Array) -> SparseHessian:
+    def second(self, functions: Functions, x: Array, weights: Array) -> SparseHessian:
         assert self.hessian_colours is not None and self.hessian_sources is not None
         products = functions.bend(x, weights, _seeds(self.hessian_colours, x.dtype))
         return SparseHessian(take(products.ravel(), self.hessian_sources), self.pattern)

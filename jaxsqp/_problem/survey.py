@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._problem.derivatives import Bound, NoSecondDerivatives, against, along
+from jaxsqp._problem.derivatives import Functions, NoSecondDerivatives, against, along
 from jaxsqp._problem.flat import Data
 from jaxsqp._problem.staging import Parameters, Staged
 
@@ -48,7 +48,7 @@ def survey(staged: Staged, x0: Any, data: Data, hessian: bool) -> Survey:
 
     def sample(product: Any, *arguments: Any) -> float:
         def run(parameters: Parameters, *arguments: Any) -> Array:
-            return product(Bound(staged, parameters), *arguments)
+            return product(Functions(staged, parameters), *arguments)
 
         return _share(np.asarray(jax.jit(run)(parameters, x, *arguments)))
 
@@ -66,7 +66,7 @@ def survey(staged: Staged, x0: Any, data: Data, hessian: bool) -> Survey:
             forward, of_rows = False, sample(lambda g, x, w: against(g.rows, x, w), units(m))
         try:
             weights = rng.uniform(0.5, 1.5, 1 + m).astype(staged.dtype)
-            of_hessian = sample(Bound.bend, weights, units(n)) if hessian else 1.0
+            of_hessian = sample(Functions.bend, weights, units(n)) if hessian else 1.0
         except NoSecondDerivatives:
             of_hessian = 1.0
     return Survey(of_rows, of_hessian, forward)

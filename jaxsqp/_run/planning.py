@@ -60,7 +60,7 @@ class Plan:
             "exact": Exact(),
         }
         wide = Wide(
-            definite=self.hessian != "exact",
+            definite=models[self.hessian].definite,
             use_osqp=options.qp == "osqp" and self.hessian == "bfgs",
             steps_per_call=STEPS_PER_PASS if in_step and n <= SMALL else None,
             hurried=n > SMALL and options.safeguards,
@@ -172,7 +172,8 @@ def _detect(staged: Staged, data: Data, options: Options, look: Survey, exact: b
 def _choose(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:
     n, m, insist = staged.x.size, _rows(staged), options.structure == "sparse"
     dense = _dense(staged, options)
-    if options.structure == "dense" or options.hessian == "bfgs" or (n <= SMALL and not insist):
+    may_be_sparse = options.structure != "dense" and options.hessian in ("auto", "lbfgs", "exact")
+    if not may_be_sparse or (n <= SMALL and not insist):
         return dense
     has_asdex = importlib.util.find_spec("asdex") is not None
     if insist and not has_asdex:
@@ -183,8 +184,10 @@ def _choose(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:
     if m <= FEW_ROWS and not (may_be_exact or insist):
         return dense
 
+    # A matrix in `args` may be dense in one call and mostly zeros in the next.
+    kinds = tuple(map(sparsity.shapes_the_pattern, jax.tree.leaves(data.parameters)))
     look = staged.cache.get(
-        ("survey", may_be_exact), lambda: survey(staged, x0, data, may_be_exact)
+        ("survey", may_be_exact, kinds), lambda: survey(staged, x0, data, may_be_exact)
     )
     sparse_rows = m > FEW_ROWS and _is_sparse(look.jacobian, m)
     if not has_asdex:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp._arrays import tiny
-from jaxsqp._problem.derivatives import REFUSALS, Bound, first_line, forward_only
+from jaxsqp._problem.derivatives import REFUSALS, Functions, first_line, forward_only
 from jaxsqp._problem.flat import Data, Problem, solver_numerics
 from jaxsqp._problem.jaxprs import Contents
 from jaxsqp._problem.staging import Staged
@@ -127,7 +127,7 @@ def _unless_irreversible(
 
     def slopes(alone: Staged, data: Data) -> Array:
         weights = jnp.ones(1 + alone.ineq.size + alone.eq.size, x.dtype)
-        return Bound(alone, data.parameters).pull(x, weights).sum()
+        return Functions(alone, data.parameters).pull(x, weights).sum()
 
     for own in staged.functions:
         if own.size and Contents(own.jaxpr).has_rules:

@@ -107,7 +107,7 @@ class Solver:
         """Whether the user's own functions agree that the point is stationary."""
         best, one = state.best, jnp.ones_like(state.best.f)
         pull = self.problem(task.data).lagrangian_gradient(best.x, one, best.multipliers)
-        terms = state.point.jacobian.map(jnp.abs).transposed_times(jnp.abs(best.multipliers))
+        terms = state.point.row_terms(best.multipliers)
         slope = jnp.maximum(largest(best.gradient), largest(state.scales.curvature))
         allowed = task.tolerances.tol * slope + 1e3 * epsilon(pull) * (largest(terms) + slope)
         free = jnp.where(best.bound_multipliers == 0, pull, 0)

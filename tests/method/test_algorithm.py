@@ -102,3 +102,10 @@ def test_the_factors_follow_powells_formula(sign):
     model = memory.matrix
     np.testing.assert_allclose(model.root.T @ model.root, hessian, rtol=1e-8, atol=1e-10)
     np.testing.assert_allclose(model.root @ model.inverse_root, np.eye(4), atol=1e-9)
+
+
+def test_a_flat_start_is_not_taken_for_infeasible():
+    problem = {"eq": lambda x: 0.1 * x - 1, "options": jaxsqp.Options.price1993()}
+    result = jaxsqp.solve(jnp.square, 1e-6, **problem)
+    assert result.success
+    assert result.x == pytest.approx(10)

@@ -124,6 +124,17 @@ def test_solvable(name, program):
     )
 
 
+def test_a_start_with_rounding_noise_in_place_of_zeros():
+    def balance(x):
+        return [x[0] * (2 * x[1] - x[2]), x[0] * (x[2] - x[1]) - 1]
+
+    for noise in np.random.default_rng(0).normal(0, 1e-15, (8, 2)):
+        problem = {"eq": balance, "bounds": ([0, -INF, -INF], [1, INF, INF])}
+        result = jaxsqp.solve(lambda x: x[2], np.append(0.1, noise), **problem)
+        assert result.success, result
+        np.testing.assert_allclose(result.x, [1, 1, 2], rtol=1e-6)
+
+
 def test_a_cusp_that_has_no_multipliers(program):
     """The wide steps cannot tell its two constraints apart, and must then say so in good time."""
     problem = {"ineq": lambda x: x[1] - (1 - x[0]) ** 3, "bounds": (0, None), "options": program}

@@ -61,3 +61,10 @@ def test_penalties_do_not_creep_over_a_long_scan_under_vmap():
     assert results.nit[:, late].mean() < results.nit[:, early].mean() + 0.5
     for penalty in (results.history.mu, results.history.nu):
         assert penalty[:, late, 0].max() < 3 * penalty[:, early, 0].max()
+
+
+def test_a_warm_start_does_not_override_the_options():
+    first = solve_hs71()
+    result = solve_hs71(warm_start=first, options=jaxsqp.Options(nu=0, history=True, max_iter=40))
+    assert result.success
+    assert np.all(result.history.nu[: result.nit + 1] == 0)

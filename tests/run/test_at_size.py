@@ -143,6 +143,16 @@ def test_a_float32_batch_of_limited_memory_problems():
     np.testing.assert_allclose(results.x, [allocation(wish) for wish in WISHES], atol=1e-3)
 
 
+def test_a_matrix_that_was_dense_in_an_earlier_call_is_found_to_be_sparse():
+    def project(matrix):
+        problem = {"eq": lambda x, matrix: matrix @ x - 1, "args": (matrix,)}
+        return jax.make_jaxpr(lambda x: jaxsqp.solve(lambda x, _: x @ x, x, **problem).x)
+
+    start, banded = np.zeros(400), np.eye(300, 400) + np.eye(300, 400, 1)
+    assert "[400,400]" in str(project(banded + 1)(start))
+    assert "[400,400]" not in str(project(banded)(start))
+
+
 def test_auto_does_without_second_derivatives(capsys):
     @jax.custom_vjp
     def square(x):

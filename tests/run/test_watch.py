@@ -54,14 +54,19 @@ def test_the_callback_gets_the_users_shapes_and_can_stop_and_the_plots_show_the_
         seen.append(x)
         return len(seen) == 4
 
-    start, options = {"a": -1.0, "b": np.array([1.0])}, jaxsqp.Options(history=True)
+    start, options = (
+        {"a": -1.0, "b": np.array([1.0]), "name": "valley"},
+        jaxsqp.Options(history=True),
+    )
     result = jaxsqp.solve(valley, start, ineq=in_disc, options=options, callback=callback)
     assert (result.status, result.nit, result.success) == (Status.STOPPED, 4, False)
     np.testing.assert_array_equal([x["b"] for x in seen], result.history.x["b"][1:5])
 
     objective = jaxsqp.plot.convergence(result).axes[0].lines[0]
     np.testing.assert_array_equal(objective.get_ydata(), result.history.fun[:5])
-    axes = jaxsqp.plot.path(result, valley, ineq=in_disc, bounds=(-1, None)).axes[0]
+    axes = jaxsqp.plot.path(
+        result, lambda x: len(x["name"]) * valley(x), ineq=in_disc, bounds=(-1, None)
+    ).axes[0]
     np.testing.assert_array_equal(axes.lines[0].get_xdata(), result.history.x["a"][:5])
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("x['a']", "x['b'][0]")
     plt.close("all")

@@ -1,9 +1,9 @@
 """The models of H. A new one implements `HessianModel` in a file of its own.
 
-`_run/planning.py` then chooses it by its name in `Options.hessian`.
+Its name then joins the choices of `Options.hessian`, and the table in `_run/planning.py`.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jax import Array
 
@@ -27,6 +27,8 @@ class Secant(NamedTuple):
 
 class HessianModel(Protocol):
     """A model keeps what it has learnt in a pytree, its memory."""
+
+    definite: ClassVar[bool]  # whether its H is positive definite by construction
 
     def fresh(self, diagonal: Array, multipliers: Array) -> Any:
         """Step 1: the memory of a model that knows only this diagonal and these multipliers."""

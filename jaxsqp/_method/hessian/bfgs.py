@@ -1,7 +1,7 @@
 """Powell's damped BFGS update (step 7), applied to the factors of H in O(n²)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jaxsqp._linalg.matrices import Factored
 from jaxsqp._method.hessian import Secant
 
 DAMPING = 0.2
-DRIFT = 0.1  # between the two factors, beyond which the model is started afresh
+DRIFT = 0.1  # between the two factors, beyond which the model is unsound
 FIRST_SCALING = (1e-2, 1e8)  # the range of the first update's rescaling of H
 LATER_SCALING = 4.0  # the most that a later update rescales H by
 LEAST_COSINE = 0.5  # between s and y, that augmentation aims at
@@ -59,6 +59,7 @@ def _rescaling(age: Array, ratio: Array, secant: Secant) -> Array:
 class BFGS:
     """A dense `HessianModel` that is positive definite by construction."""
 
+    definite: ClassVar[bool] = True
     rescales: bool
     augments: bool  # an inherited model
 

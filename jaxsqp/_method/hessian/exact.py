@@ -1,7 +1,7 @@
 """The Hessian of the Lagrangian itself. The QP solver shifts it as far as it must."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,8 @@ class Lagrangian(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Exact:
     """A `HessianModel` that asks JAX at each point."""
+
+    definite: ClassVar[bool] = False
 
     def fresh(self, diagonal: Array, multipliers: Array) -> Lagrangian:
         return Lagrangian(multipliers, diagonal)

@@ -1,7 +1,7 @@
 """Limited-memory BFGS: the last few steps, applied to a diagonal that also learns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,6 +42,8 @@ def _next_base(base: Array, s: Array, y: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class LimitedMemory:
     """A `HessianModel` whose time and memory are linear in n."""
+
+    definite: ClassVar[bool] = True
 
     def fresh(self, diagonal: Array, _: Array) -> Pairs:
         zeros = jnp.zeros((PAIRS, diagonal.size), diagonal.dtype)

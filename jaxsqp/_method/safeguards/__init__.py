@@ -3,19 +3,29 @@
 import jax.numpy as jnp
 
 from jaxsqp._method.method import Safeguards, Scaling
-from jaxsqp._method.safeguards import funnel, published, scaling, stall, steering, trust_region
+from jaxsqp._method.safeguards import (
+    aiming,
+    funnel,
+    published,
+    restoration,
+    scaling,
+    stall,
+    steering,
+    trust_region,
+)
 
-SCALED = Scaling(scaling.reweigh, scaling.first_values, tightens=True)
-UNSCALED = Scaling(lambda _, merit, *__: merit, published.first_values, tightens=False)
+SCALED = Scaling(scaling.reweigh, scaling.first_values, uses_scales=True)
+UNSCALED = Scaling(lambda _, merit, *__: merit, published.first_values, uses_scales=False)
 
 GUARDED = Safeguards(
     step_limit=trust_region.step_limit,
-    margin=steering.margin,
+    margin=aiming.margin,
     steer=steering.steer,
     excuses=funnel.excuses,
-    miss=steering.curvature_miss,
+    miss=aiming.curvature_miss,
     shorten=trust_region.interpolate,
     relax=steering.relax,
+    starved=restoration.is_starved,
     review=stall.review,
     remedy=stall.remedy,
 )
@@ -25,8 +35,9 @@ UNGUARDED = Safeguards(
     steer=lambda merit, *_: (merit, jnp.asarray(False)),
     excuses=lambda *_: False,
     miss=lambda _point, _p, c: c,
-    shorten=lambda alpha, *_: alpha / 2,
+    shorten=published.halve,
     relax=lambda merit, *_: merit,
+    starved=published.is_starved,
     review=published.review,
     remedy=published.give_up,
 )

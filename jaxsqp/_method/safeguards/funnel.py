@@ -24,3 +24,8 @@ def excuses(
     predicted = -step.alpha * (old.lagrangian_gradient(jnp.ones_like(theta), multipliers) @ step.p)
     falls = (predicted > 0) & (achieved >= SHARE * predicted)
     return falls & (theta <= merit.allowance) & (step.zeta == 0) & (merit.objective_weight > 0)
+
+
+def narrowed(merit: Merit, excused: Array) -> Merit:
+    """The merit with the allowance that is left after a step."""
+    return merit._replace(allowance=merit.allowance * jnp.where(excused, SHRINKAGE, 1))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true
 from jaxsqp._method.arc_search import Trial
-from jaxsqp._method.safeguards.restoration import is_starved
+from jaxsqp._method.safeguards import restoration
 from jaxsqp._method.safeguards.stall import IDLE_LIMIT, Remedy
 from jaxsqp._method.state import Merit, Point, Scales, Setbacks, Step
 from jaxsqp._method.stopping import Verdict
@@ -18,6 +18,17 @@ from jaxsqp._status import RUNNING, Status
 def first_values(_: Problem, point: Point, *__: Any) -> tuple[Array, Array]:
     """H = I, and μ and ν as given."""
     return jnp.ones_like(point.x), jnp.ones_like(point.f)
+
+
+def halve(alpha: Array, *_: Any) -> Array:
+    """Step 5's sequence 1, ½, ¼, ..."""
+    return alpha / 2
+
+
+def is_starved(merit: Merit, theta: Array, zeta: Array, scales: Scales) -> Array:
+    """μ starts at 1 whatever f is, so it must dwarf that as well as f's slope."""
+    at_least_one = scales._replace(slope=jnp.maximum(scales.slope, 1))
+    return restoration.is_starved(merit, theta, zeta, at_least_one)
 
 
 def review(setbacks: Setbacks, step: Step, trial: Trial, s: Array, *_: Any) -> Setbacks:

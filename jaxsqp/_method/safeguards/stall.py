@@ -2,7 +2,7 @@
 
 A failed search is answered first by a probe of the curvature, which tells rounding from a
 real stall, then by a fresh H, and then by restoration. No remedy can lose a better point,
-because the best so far is kept, and is what a failed solve returns.
+because the best so far is kept, and is what a stalled solve returns.
 """
 
 from typing import NamedTuple

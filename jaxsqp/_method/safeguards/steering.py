@@ -8,15 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import tiny
-from jaxsqp._method.state import Merit, Point, Step, Tolerances
-from jaxsqp._problem.flat import Problem
+from jaxsqp._method.state import Merit, Step
 
 SHARE_LEFT = 0.01  # of θ, that a step may leave in the linearised rows
 FACTOR = 10.0
 MOST_RAISES = 3  # in one iteration
 EXCESSIVE = 10.0
 LEAST_NEEDED = 1e-2  # of f's slope, when no constraint is active
-MARGIN_ROUNDINGS = 0.5  # within the QP's noise, so that opposed rows stay consistent
 
 
 def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> tuple[Merit, Array]:
@@ -36,14 +34,3 @@ def relax(merit: Merit, zeta: Array, norm: Array, slope: Array) -> Merit:
         return jnp.where(excessive, jnp.sqrt(value) * jnp.sqrt(needed), value)
 
     return merit._replace(mu=relaxed(merit.mu), nu=relaxed(merit.nu))
-
-
-def margin(problem: Problem, rounding: Array, tolerances: Tolerances) -> Array:
-    """Aim inside each inequality that rounding alone could leave visibly violated."""
-    coarse = (rounding > tolerances.feasibility_tol) & ~problem.is_eq
-    return jnp.where(coarse, MARGIN_ROUNDINGS * rounding, 0)
-
-
-def curvature_miss(point: Point, p: Array, c: Array) -> Array:
-    """While ζ > 0 the QP aimed at ζ and not at 0, and only its miss is of second order."""
-    return c - (point.c + point.jacobian.times(p))

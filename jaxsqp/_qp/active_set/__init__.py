@@ -26,9 +26,10 @@ class ActiveSet:
         whitened, n = whiten(qp), qp.gradient.size
         if workspace is not None:
             workspace = head_start.refresh(whitened, guess.working_set, workspace)
-        (w, y, multipliers, _), held = solve_from(whitened, guess.working_set, workspace)
+        (w, y, multipliers, _), held, solved = solve_from(whitened, guess.working_set, workspace)
         first, second = qp.fold(multipliers)
-        duals = Duals(first - second, held)
+        # The multipliers of an unsolved QP mean nothing.
+        duals = Duals(jnp.where(solved, first - second, guess.multipliers), held)
         at_lower, at_upper, _ = duals.members(n)
         p = jnp.where(at_lower, qp.lower, jnp.where(at_upper, qp.upper, w[1:]))
         solution = QPSolution(

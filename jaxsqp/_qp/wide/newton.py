@@ -15,8 +15,8 @@ from jaxsqp._linalg.systems import Factorise, rigidity
 from jaxsqp._qp.linf import LinfQP
 
 LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
-PIVOT_ROUNDINGS = 64  # below zero, at which H curves downwards along ζ
 LINEAR = 1e-2  # and as a share of the slope, which is all that a linear problem has
+PIVOT_ROUNDINGS = 64  # below zero, at which H curves downwards along ζ
 
 
 class Geometry(NamedTuple):

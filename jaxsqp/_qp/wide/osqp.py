@@ -12,6 +12,7 @@ from jax import Array
 from jaxsqp._arrays import repeat
 from jaxsqp._linalg.systems import Factorise
 from jaxsqp._qp.linf import LinfQP
+from jaxsqp._qp.wide.iterate import ties_to_zeta
 from jaxsqp._qp.wide.newton import Geometry, factorise, gradient_at
 
 ITERATIONS = 25
@@ -47,8 +48,7 @@ def first_answer(
 ) -> tuple[Array, Array]:
     """w and the multipliers after a fixed number of ADMM steps. H must be positive definite."""
     # BoxOSQP has one ρ and no equilibration, so each constraint's ρ goes into its units.
-    index = jnp.arange(multipliers.size)
-    firm = (index == 0) | (index >= index.size - 2 * qp.n_eq) | shape.fixed
+    firm = ties_to_zeta(qp, multipliers.size) | shape.fixed
     rho = jnp.where(shape.present, jnp.where(firm, EQUALITY_RHO, ROW_RHO) / shape.compliance, 0)
     units, origin = jnp.sqrt(rho), jnp.zeros(qp.gradient.size + 1, rho.dtype)
     linear, no_shift = gradient_at(qp, origin[0], origin), origin[0]

@@ -15,6 +15,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
 
+from jaxsqp._problem.jaxprs import BODIES
 from jaxsqp._run.kernels.partition import stretches
 
 T = TypeVar("T")
@@ -24,12 +25,6 @@ TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
 LOOP_ALLOWANCE = 1.5  # in kernels, because a loop that is cut pays for dispatch on every pass
 # Past this, the copies of large arrays at a kernel's edge cost more than dispatch does.
 ENTRIES_PER_OPERATION = 1000
-_BODIES = {
-    "while": ("cond_jaxpr", "body_jaxpr"),
-    "scan": ("jaxpr",),
-    "cond": ("branches",),
-    "jit": ("jaxpr",),
-}
 
 
 def _is_worth_a_kernel(jaxpr: Any, weight: float, size: float) -> bool:
@@ -55,7 +50,7 @@ def _opened(equation: Any, size: float) -> Any:
     def cut(body: Any) -> Any:
         return jax.make_jaxpr(functools.partial(_evaluate, body, size))(*body.in_avals)
 
-    names = _BODIES.get(equation.primitive.name, ())
+    names = BODIES.get(equation.primitive.name, ())
     bodies = {name: jax.tree.map(cut, equation.params[name]) for name in names}
     return equation.replace(params=equation.params | bodies)
 
