@@ -37,7 +37,9 @@ def first_scales(point: Point, guess: Scales) -> Scales:
     rates = jnp.abs(point.gradient) / jnp.maximum(of_f, tiny(of_f))
     rates = jnp.maximum(rates, point.jacobian.column_sizes(1 / of_rows))
     scale = jnp.clip(LENIENCY / rates, cautious, jnp.maximum(jnp.abs(point.x), 1))
-    return guess._replace(variables=scale, widest=scale, f=of_f)
+    # A guess above 1 only reflects the rounding of x, and says nothing of f's size.
+    size = jnp.maximum(jnp.abs(point.f), largest(point.gradient * jnp.minimum(cautious, 1)))
+    return guess._replace(variables=scale, widest=scale, f=size)
 
 
 def after_step(

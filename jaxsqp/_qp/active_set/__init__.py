@@ -26,10 +26,12 @@ class ActiveSet:
         whitened, n = whiten(qp), qp.gradient.size
         if workspace is not None:
             workspace = head_start.refresh(whitened, guess.working_set, workspace)
-        (w, y, multipliers, _), held, solved = solve_from(whitened, guess.working_set, workspace)
+        (w, y, multipliers, _), held = solve_from(whitened, guess.working_set, workspace)
         first, second = qp.fold(multipliers)
-        # The multipliers of an unsolved QP mean nothing.
-        duals = Duals(jnp.where(solved, first - second, guess.multipliers), held)
+        # Rounding can make the search cycle. Multipliers that then break (13) mean nothing.
+        most = qp.mu + qp.nu * jnp.abs(w[0]) + multipliers[n + 1]
+        sound = jnp.sum(first + second) <= 2 * most
+        duals = Duals(jnp.where(sound, first - second, guess.multipliers), held)
         at_lower, at_upper, _ = duals.members(n)
         p = jnp.where(at_lower, qp.lower, jnp.where(at_upper, qp.upper, w[1:]))
         solution = QPSolution(

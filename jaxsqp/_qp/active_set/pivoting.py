@@ -102,8 +102,8 @@ def _exchange(
     )
 
 
-def solve_from(qp: WhitenedQP, guess: Array, basis: Basis | None) -> tuple[Vertex, Array, Array]:
-    """The solution, its working set, and whether it was reached. `basis` may hold some `guess`."""
+def solve_from(qp: WhitenedQP, guess: Array, basis: Basis | None) -> tuple[Vertex, Array]:
+    """The solution and its working set, from a guessed one. `basis` may hold some of the guess."""
     size, count, dtype = qp.gradient.size, guess.size, qp.gradient.dtype
     widths = jnp.concatenate([jnp.ones(2 * size, dtype), jnp.abs(qp.rows).sum(axis=1)])
     no, no_one = jnp.asarray(False), jnp.asarray(NONE, jnp.int32)
@@ -155,4 +155,4 @@ def solve_from(qp: WhitenedQP, guess: Array, basis: Basis | None) -> tuple[Verte
     max_passes = 50 + 10 * size + min(count, 10 * size)
     end = lax.while_loop(lambda s: ~s.optimal & (s.passes < max_passes), one_pass, start)
     vertex = end.vertex._replace(multipliers=jnp.maximum(end.vertex.multipliers, 0))
-    return vertex, end.basis.admitted, end.optimal
+    return vertex, end.basis.admitted
