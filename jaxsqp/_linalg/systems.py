@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsqp._arrays import epsilon
@@ -23,9 +24,11 @@ Factorise = Callable[[Array, Array], Solve]  # from d and e
 def rigidity(jacobian: Jacobian, like: Array) -> float:
     """How much stiffer than H a row may be made, before H is lost in the row's rounding.
 
-    A long chain of sparse rows is only as stiff as their series, so it needs more.
+    A chain of sparse rows is only as stiff as their series, so the longer, the more it needs.
     """
-    return epsilon(like) ** (-0.83 if isinstance(jacobian, SparseJacobian) else -0.58)
+    if not isinstance(jacobian, SparseJacobian):
+        return epsilon(like) ** -0.58
+    return epsilon(like) ** -float(np.interp(jacobian.pattern.m, [6_000, 30_000], [0.83, 0.92]))
 
 
 def system(hessian: Symmetric, jacobian: Jacobian) -> Factorise:

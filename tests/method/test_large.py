@@ -73,3 +73,14 @@ def test_flows_on_an_irregular_graph_with_a_dependent_row():
     incidence = scipy.sparse.csr_array((np.repeat([1.0, -1.0], N), ends))[1:]
     potentials = scipy.sparse.linalg.spsolve(incidence @ incidence.T, supply[1:])
     np.testing.assert_allclose(result.x, incidence.T @ potentials, atol=1e-6)
+
+
+def test_one_concave_variable_does_not_slow_the_others():
+    goal = np.linspace(1, 2, N)
+
+    def cost(x):
+        return 1e4 * jnp.cos(x[0]) + jnp.sum((x[1:] - goal) ** 2)
+
+    result = jaxsqp.solve(cost, np.full(N + 1, 0.1), options=jaxsqp.Options(max_iter=1))
+    # Newton's step ends the convex part at once, and a uniform shift of 10⁴ would barely move it.
+    assert np.abs(result.x[1:] - goal).max() < 0.1

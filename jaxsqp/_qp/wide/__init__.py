@@ -62,7 +62,8 @@ class Wide:
         return Iterate.before_any(duals.working_set, x)
 
     def solve(self, qp: LinfQP, guess: Duals, workspace: Iterate) -> tuple[QPSolution, Iterate]:
-        shape, factorise, n = geometry(qp), system(qp.hessian, qp.jacobian), qp.gradient.size
+        shape, n = geometry(qp, self.definite), qp.gradient.size
+        factorise = system(qp.hessian, qp.jacobian)
         begun = _begin(qp, shape, guess, workspace, self.hurried)
         if not self.definite:  # a singular H, as of a linear problem, must still factorise
             floor = epsilon(qp.gradient) * shape.stiffness

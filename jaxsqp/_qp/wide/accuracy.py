@@ -8,7 +8,7 @@ from jax import Array
 from jaxsqp._arrays import epsilon, largest
 from jaxsqp._qp.linf import LinfQP
 from jaxsqp._qp.wide.iterate import Iterate, equalities, give
-from jaxsqp._qp.wide.newton import Geometry, gradient_at
+from jaxsqp._qp.wide.newton import Geometry, added_diagonal, gradient_at
 
 ROUNDINGS = 16
 LONG_STEP = 0.1  # in units of the variables' scales
@@ -36,7 +36,10 @@ def assess(qp: LinfQP, shape: Geometry, at: Iterate, loose: bool) -> Assessment:
     # Nearly dependent rows can put any fixed accuracy out of reach.
     overdue = jnp.maximum(at.steps - PROMPT_STEPS, 0).astype(w.dtype)
     accuracy = jnp.clip(EXACT * 2**overdue, LOOSE if loose else accuracy, LOOSE)
-    excess, slopes = qp.apply(w) - shape.limits, gradient_at(qp, at.shift, w)
+    excess, slopes = (
+        qp.apply(w) - shape.limits,
+        gradient_at(qp, added_diagonal(qp, shape, at.shift), w),
+    )
     noise = qp.per_constraint(jnp.zeros_like(w), qp.noise)
     noise += eps * (shape.width * reach + jnp.abs(shape.limits))
     noise += eps * jnp.abs(z) * give(qp, shape, at)

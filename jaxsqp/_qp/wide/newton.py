@@ -16,6 +16,7 @@ from jaxsqp._qp.linf import LinfQP
 
 LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
 LINEAR = 1e-2  # and as a share of the slope, which is all that a linear problem has
+FLATTENING = 1e-3  # the shift, as a share of the stiffness, that cancels H's negative diagonal
 PIVOT_ROUNDINGS = 64  # below zero, at which H curves downwards along ζ
 
 
@@ -31,13 +32,15 @@ class Geometry(NamedTuple):
     theta: Array  # the violation at p = 0
     slope: Array  # the mean change in g·p when one variable moves by its scale
     stiffness: Array  # and the mean curvature, in the same units
+    concavity: Array | None  # each −Hⱼⱼ that is positive, unless H is known to be definite
 
 
-def geometry(qp: LinfQP) -> Geometry:
+def geometry(qp: LinfQP, definite: bool) -> Geometry:
     """The measures of a QP, which make every step independent of its units."""
     limits, eps = qp.limits(), epsilon(qp.gradient)
     slope = jnp.mean(jnp.abs(qp.gradient * qp.scale))
-    curvature = jnp.abs(qp.hessian.diagonal()) * qp.scale**2
+    diagonal = qp.hessian.diagonal()
+    curvature = jnp.abs(diagonal) * qp.scale**2
     stiffness = jnp.maximum(jnp.mean(curvature), LINEAR * slope)
     stiffness = jnp.where(stiffness > 0, stiffness, LINEAR * qp.mu)
     of_p = qp.scale**2 / jnp.maximum(
@@ -65,22 +68,31 @@ def geometry(qp: LinfQP) -> Geometry:
         theta=jnp.max(qp.sides(qp.values, -1), initial=0),
         slope=slope,
         stiffness=stiffness,
+        concavity=None if definite else jnp.maximum(-diagonal, 0),
     )
 
 
-def gradient_at(qp: LinfQP, shift: Array, w: Array) -> Array:
-    """The gradient of the QP's objective, with H shifted by `shift` / scale²."""
-    of_p = qp.gradient + qp.hessian.times(w[1:]) + shift / qp.scale**2 * w[1:]
+def added_diagonal(qp: LinfQP, shape: Geometry, shift: Array) -> Array:
+    """What a shift adds to H. A few concave variables must not make it damp all the others."""
+    if shape.concavity is None:
+        return shift / qp.scale**2
+    share = jnp.minimum(shift / (FLATTENING * shape.stiffness), 1)
+    return shift / qp.scale**2 + share * shape.concavity
+
+
+def gradient_at(qp: LinfQP, added: Array, w: Array) -> Array:
+    """The gradient of the QP's objective, with a diagonal added to H."""
+    of_p = qp.gradient + qp.hessian.times(w[1:]) + added * w[1:]
     return jnp.append(qp.mu + qp.nu * w[0], of_p)
 
 
-def factorise(qp: LinfQP, system: Factorise, d: Array, shift: Array) -> Callable[[Array], Array]:
+def factorise(qp: LinfQP, system: Factorise, d: Array, added: Array) -> Callable[[Array], Array]:
     """A solver for the QP's Hessian plus Aᵀ·diag(d)·A: the one system, bordered by ζ."""
     size, (first, second) = qp.gradient.size + 1, qp.fold(d)
     on_w = d[:size] + d[size : 2 * size]
     # The rows' rounding must not pass for negative curvature. Refinement undoes this addition.
     rounding = 4 * epsilon(d) * qp.jacobian.map(jnp.square).transposed_times(first + second)
-    solve_p = system(first + second, on_w[1:] + shift / qp.scale**2 + rounding)
+    solve_p = system(first + second, on_w[1:] + added + rounding)
     border = qp.jacobian.transposed_times(second - first)
     following, corner = solve_p(border), qp.nu + on_w[0] + jnp.sum(first + second)
     pivot, least = corner - border @ following, epsilon(d) * corner + tiny(d)

@@ -15,7 +15,7 @@ from jaxsqp._linalg.systems import Factorise
 from jaxsqp._qp.linf import LinfQP
 from jaxsqp._qp.wide.accuracy import assess
 from jaxsqp._qp.wide.iterate import Iterate, completed, equalities, give, inside
-from jaxsqp._qp.wide.newton import Geometry, factorise, gradient_at
+from jaxsqp._qp.wide.newton import Geometry, added_diagonal, factorise, gradient_at
 
 MOST_STEPS = 80
 MOST_GUESSES = 12
@@ -68,13 +68,14 @@ def _direction(
     """Mehrotra's predictor and corrector. Each solve also refines the one before."""
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
     d = 1 / (jnp.where(barrier, s / z, jnp.where(rigid, 0, jnp.inf)) + give(qp, shape, at))
-    solve, count = factorise(qp, system, d, at.shift), jnp.maximum(jnp.sum(barrier), 1)
+    added = added_diagonal(qp, shape, at.shift)
+    solve, count = factorise(qp, system, d, added), jnp.maximum(jnp.sum(barrier), 1)
     before = jnp.sum(jnp.where(barrier, s * z, 0))
 
     def refine(number: Array, last: _Direction) -> _Direction:
         slack = jnp.where(barrier, (last.target - s * (last.multipliers - z)) / z, 0)
         pushed = last.multipliers + d * (last.excess + slack)
-        dw = -solve(gradient_at(qp, at.shift, last.w) + qp.combine(pushed))
+        dw = -solve(gradient_at(qp, added, last.w) + qp.combine(pushed))
         moved = qp.apply(dw)
         multipliers = pushed + d * moved
         dz = multipliers - z
