@@ -1,6 +1,8 @@
 """Find a problem's sparsity patterns with asdex, and its matrices by coloured products."""
 
 import dataclasses
+import functools
+import importlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -19,6 +21,16 @@ from jaxsqp._problem.staging import Parameters, Staged
 
 LONGEST_SPARSE_ROW = 40
 MOST_DENSE_ROWS = 1000
+
+
+@functools.cache
+def asdex_imports() -> bool:
+    """It is slow to import, and it reads JAX's internals, so a newer JAX may break it."""
+    try:
+        importlib.import_module("asdex")
+    except ImportError:
+        return False
+    return True
 
 
 def shapes_the_pattern(leaf: Any) -> bool:

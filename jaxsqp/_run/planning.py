@@ -35,7 +35,7 @@ SPARSE_SHARE = 0.1
 MOST_PER_COLUMN = 200
 HOPELESS_WHEN_DENSE = (5000, 1000)  # variables and sparse rows
 STEPS_PER_PASS = 2
-INSTALL = 'Install the "sparse" extra: pip install "jaxsqp[sparse]", or pip install asdex'
+INSTALL = 'Install the "sparse" extra: pip install "jaxsqp[sparse]", with a JAX that asdex supports'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,13 +169,13 @@ def _detect(staged: Staged, data: Data, options: Options, look: Survey, exact: b
     return Plan("lbfgs" if hessian is None else "exact", storage)
 
 
-def _choose(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:
+def _choose(staged: Staged, x0: Any, data: Data, options: Options, use_asdex: bool = True) -> Plan:
     n, m, insist = staged.x.size, _rows(staged), options.structure == "sparse"
     dense = _dense(staged, options)
     may_be_sparse = options.structure != "dense" and options.hessian in ("auto", "lbfgs", "exact")
     if not may_be_sparse or (n <= SMALL and not insist):
         return dense
-    has_asdex = importlib.util.find_spec("asdex") is not None
+    has_asdex = use_asdex and importlib.util.find_spec("asdex") is not None
     if insist and not has_asdex:
         raise ImportError(f'Options(structure="sparse") needs asdex. {INSTALL}.')
     may_be_exact = options.hessian != "lbfgs" and has_asdex
@@ -202,6 +202,8 @@ def _choose(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:
         gains = (sparse_rows or 2 * m <= min(n, 2 * SOME_ROWS)) if exact else sparse_rows
         if not gains or (not exact and dense.hessian == "bfgs" and n <= LARGEST_BFGS):
             return dense
+    if not sparsity.asdex_imports():
+        return _choose(staged, x0, data, options, use_asdex=False)
     key = ("plan", options.hessian, insist, sparsity.pattern_key(data.parameters))
     with jax.core.eval_context():
         return staged.cache.get(key, lambda: _detect(staged, data, options, look, exact) or dense)

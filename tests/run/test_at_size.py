@@ -14,6 +14,7 @@ from support import distance
 
 import jaxsqp
 from jaxsqp import Options, Status
+from jaxsqp._problem import sparsity
 from jaxsqp.scipy import minimize
 
 STEPS, ASSETS = 301, 1999
@@ -197,11 +198,14 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated(problem, words):
         jaxsqp.solve(lambda x: x @ x, np.zeros(10**6), **problem)
 
 
-def test_without_asdex(monkeypatch):
+@pytest.mark.parametrize("installed", [False, True], ids=["missing", "broken"])
+def test_without_asdex(monkeypatch, installed):
     find = importlib.util.find_spec
-    monkeypatch.setattr(
-        importlib.util, "find_spec", lambda name: None if name == "asdex" else find(name)
-    )
+    monkeypatch.setattr(sparsity, "asdex_imports", lambda: False)
+    if not installed:
+        monkeypatch.setattr(
+            importlib.util, "find_spec", lambda name: None if name == "asdex" else find(name)
+        )
 
     def plan(n, **settings):
         """Stop once it is planned, at an error that comes before anything compiles."""
