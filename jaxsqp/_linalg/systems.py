@@ -10,12 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsqp._arrays import epsilon
+from jaxsqp._arrays import epsilon, repeat
 from jaxsqp._linalg.cholesky import inverse_factor
 from jaxsqp._linalg.matrices import Factored, Jacobian, LowRank, Symmetric
 from jaxsqp._linalg.sparse import SparseJacobian, factorise_sparse
+
+BLOCK = 16_000  # columns
 
 Solve = Callable[[Array], Array]  # gives NaN if the factorisation failed
 Factorise = Callable[[Array, Array], Solve]  # from d and e
@@ -82,13 +84,26 @@ def _sparse(hessian: Any, jacobian: SparseJacobian) -> Factorise:
     return factorise
 
 
+def _inner_products(first: Array, second: Array) -> Array:
+    """first·secondᵀ. Very long rows go in blocks that fit a cache, which is 3 times as fast."""
+    blocks = first.shape[1] // BLOCK
+    if blocks < 2:
+        return first @ second.T
+
+    def add_block(number: Array, total: Array) -> Array:
+        a, b = (lax.dynamic_slice_in_dim(x, number * BLOCK, BLOCK, 1) for x in (first, second))
+        return total + a @ b.T
+
+    return repeat(blocks, add_block, first[:, blocks * BLOCK :] @ second[:, blocks * BLOCK :].T)
+
+
 def _woodbury(solve_base: Solve, added: Array, removed: Array) -> Solve:
     """Solve with B + addedᵀ·added − removedᵀ·removed, by Woodbury's identity for each in turn."""
     rows, k = jnp.concatenate([added, removed]), len(added)
     if not len(rows):
         return solve_base
     solved = jax.vmap(solve_base)(rows)
-    gram, identity = rows @ solved.T, jnp.eye(len(rows), dtype=rows.dtype)
+    gram, identity = _inner_products(rows, solved), jnp.eye(len(rows), dtype=rows.dtype)
     first = inverse_factor(identity[:k, :k] + gram[:k, :k]) @ identity[:k]
     coupling = first @ gram[:, k:]
     second = inverse_factor(identity[k:, k:] - gram[k:, k:] + coupling.T @ coupling)

@@ -65,7 +65,8 @@ class LimitedMemory:
             jnp.concatenate([memory.matrix.added[1:], y[None]]),
         )
         informative = work > tiny(s) ** 1.5
-        usable = informative & all_finite(updated.matrix.diagonal())
+        base, _, removed = updated.matrix
+        usable = informative & all_finite(base, jnp.vdot(removed, removed))
         return select(usable, updated, memory), usable | ~informative
 
     def bequeath(self, memory: Pairs) -> Array:

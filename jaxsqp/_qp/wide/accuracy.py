@@ -60,6 +60,10 @@ def assess(qp: LinfQP, shape: Geometry, at: Iterate, loose: bool) -> Assessment:
     gain = jnp.maximum(gain, jnp.maximum(-curvature, 0))
     rounding = eps * price * jnp.abs(w[0]) + eps**2 * (z**2 @ shape.compliance + slopes**2 @ of_w)
     violation = price * largest(beyond / shape.width) * shape.width[0]
+    if loose:  # the step will be clipped to its bounds, and a dense row adds up all the cuts
+        cuts = qp.jacobian.times(jnp.clip(w[1:], qp.lower, qp.upper) - w[1:])
+        broken = (excess - noise)[2 * size :] + qp.sides(cuts, -1)
+        violation = jnp.maximum(violation, price * jnp.max(broken, initial=0))
     missed = jnp.maximum(error - accuracy * gain, violation - accuracy * jnp.abs(descent))
     uphill = (curvature < 0) & (descent < -curvature / 2)
     if loose:  # the next QP's warm start shares the gain out among the constraints
