@@ -38,7 +38,7 @@ def position(values: Array) -> Array:
     return jnp.argmax(values).astype(jnp.int32)
 
 
-def entry(array: Array, index: Array) -> Array:
+def entry(array: Array, index: Array | int) -> Array:
     """`array[index]`, without the operations that would allow for a negative index."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 

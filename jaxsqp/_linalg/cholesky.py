@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsqp._arrays import repeat
+from jaxsqp._arrays import entry, repeat
 
 # Up to these orders, for one matrix and for many, a library call costs more than array code.
 LARGEST_ALONE, LARGEST_IN_A_BATCH = 8, 24
@@ -21,21 +21,29 @@ def _by_library(matrices: Array) -> Array:
 
 
 def _by_array_code(matrices: Array) -> Array:
-    """Gaussian elimination on [M, I], with the batch innermost so that it fills vector lanes."""
+    """Gaussian elimination, with the batch innermost so that it fills vector lanes.
+
+    It works in place: the table holds what is left of M above its diagonal, and L⁻¹ below.
+    """
     order = matrices.shape[-1]
-    index = jnp.arange(order)[:, None]
-    lower = jnp.moveaxis(matrices, 0, -1)
-    full = jnp.where((index >= index.T)[..., None], lower, lower.swapaxes(0, 1))
-    identity = jnp.broadcast_to(jnp.eye(order, dtype=full.dtype)[..., None], full.shape)
+    column = jnp.arange(order)[:, None]
+    row = column[:, None]
 
-    def eliminate(k: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, k, keepdims=False)
-        row = row * lax.rsqrt(lax.dynamic_index_in_dim(row, k))
-        below = jnp.where(index > k, row[:order], 0)
-        return jnp.where((index == k)[..., None], row, table - below[:, None] * row)
+    # This is carried from step to step, or XLA would work it out again for every entry.
+    def pivot(table: Array, k: Array | int) -> tuple[Array, Array, Array]:
+        entries = entry(table, k)
+        scaled = jnp.where(column == k, 1, entries) * lax.rsqrt(entry(entries, k))
+        multiples = jnp.where(column > k, scaled, jnp.where(column == k, -1, 0))
+        kept = (row < k) | ((row > k) & (column != k))
+        return kept.astype(table.dtype), multiples[:, None], scaled
 
-    table = repeat(order, eliminate, jnp.concatenate([full, identity], axis=1))
-    return jnp.moveaxis(table[:, order:], -1, 0)
+    def eliminate(k: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, kept, multiples, scaled = last
+        table = kept * table - multiples * scaled
+        return table, *pivot(table, k + 1)
+
+    table, *_ = repeat(order, eliminate, (matrices.T, *pivot(matrices.T, 0)))
+    return jnp.tril(jnp.moveaxis(table, -1, 0))
 
 
 def _on_cpu(matrices: Array) -> Array:
