@@ -42,7 +42,8 @@ def _by_array_code(matrices: Array) -> Array:
         table = kept * table - multiples * scaled
         return table, *pivot(table, k + 1)
 
-    table, *_ = repeat(order, eliminate, (matrices.T, *pivot(matrices.T, 0)))
+    first: tuple[Array, ...] = (matrices.T, *pivot(matrices.T, 0))
+    table, *_ = repeat(order, eliminate, first)
     return jnp.tril(jnp.moveaxis(table, -1, 0))
 
 

@@ -1,4 +1,4 @@
-"""Sparse matrices on a fixed pattern, and their Cholesky factorisation in plain JAX.
+"""Sparse matrices on a fixed pattern.
 
 The patterns are NumPy constants. They go straight into gathers and scatters, with no
 arithmetic on them that XLA would spend minutes folding.
@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp._arrays import largest
-from jaxsqp._linalg.cholesky import inverse_factor
 from jaxsqp._linalg.pattern import Pattern
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
@@ -27,7 +26,8 @@ def take(values: Array, index: np.ndarray) -> Array:
     return lax.gather(values, index, numbers, (1,), mode=_IN_BOUNDS)
 
 
-def _put(into: Array, index: np.ndarray, values: Array, how: Callable = lax.scatter_add) -> Array:
+def put(into: Array, index: np.ndarray, values: Array, how: Callable = lax.scatter_add) -> Array:
+    """`into.at[index].add(values)`, or another scatter."""
     if not index.size:
         return into
     return how(into, index, values, lax.ScatterDimensionNumbers((), (0,), (0,)), mode=_IN_BOUNDS)
@@ -43,8 +43,8 @@ class SparseJacobian:
     pattern: Pattern = dataclasses.field(metadata={"static": True})
 
     def _by_row(self, entries: Array, dense: Array, how: Callable) -> Array:
-        rows = _put(jnp.zeros(self.pattern.m, dense.dtype), self.pattern.rows, entries, how)
-        return _put(rows, self.pattern.dense_rows[:, None], dense)
+        rows = put(jnp.zeros(self.pattern.m, dense.dtype), self.pattern.rows, entries, how)
+        return put(rows, self.pattern.dense_rows[:, None], dense)
 
     def times(self, vector: Array) -> Array:
         entries = self.entries * take(vector, self.pattern.columns)
@@ -52,7 +52,7 @@ class SparseJacobian:
 
     def transposed_times(self, multipliers: Array) -> Array:
         scaled = self.scaled(multipliers)
-        return _put(scaled.dense.sum(axis=0), self.pattern.columns, scaled.entries)
+        return put(scaled.dense.sum(axis=0), self.pattern.columns, scaled.entries)
 
     def map(self, function: Callable[[Array], Array]) -> "SparseJacobian":
         return SparseJacobian(function(self.entries), function(self.dense), self.pattern)
@@ -68,7 +68,7 @@ class SparseJacobian:
     def column_sizes(self, rows: Array) -> Array:
         scaled = self.scaled(rows).map(jnp.abs)
         dense = largest(scaled.dense, axis=0)
-        return _put(dense, self.pattern.columns, scaled.entries, lax.scatter_max)
+        return put(dense, self.pattern.columns, scaled.entries, lax.scatter_max)
 
 
 @jax.tree_util.register_dataclass
@@ -88,50 +88,5 @@ class SparseHessian:
 
     def times(self, vector: Array) -> Array:
         below, (rows, columns) = self.entries[self.pattern.n :], self.pattern.below_diagonal
-        product = _put(self.diagonal() * vector, rows, below * take(vector, columns))
-        return _put(product, columns, below * take(vector, rows))
-
-
-def _product(left: Array, right: Array) -> Array:
-    """left·rightᵀ for each of a stack of blocks."""
-    return lax.dot_general(left, right, (((2,), (2,)), ((0,), (0,))))
-
-
-def factorise_sparse(
-    hessian: Array | None, jacobian: SparseJacobian, d: Array, e: Array
-) -> Callable[[Array], Array]:
-    """Factorise H + Jᵀ·diag(d)·J + diag(e) over J's sparse rows, from the entries of H.
-
-    Each level of the elimination is one batch of dense blocks.
-    """
-    pattern, plan = jacobian.pattern, jacobian.pattern.elimination
-    weighted = jacobian.scaled(d).entries
-    parts = [e, take(weighted, pattern.pairs[0]) * take(jacobian.entries, pattern.pairs[1])]
-    terms = jnp.concatenate(parts if hessian is None else [*parts, hessian])
-    storage = _put(jnp.zeros(plan.size, e.dtype), pattern.places(terms.size), terms)
-
-    panels = []
-    for level in plan.levels:
-        count, pivots, border = level.shape
-        block = storage[level.start : level.start + count * (pivots + border) * pivots]
-        block = block.reshape(count, pivots + border, pivots)
-        padding = level.is_padding[:, None] * jnp.eye(pivots, dtype=e.dtype)
-        inverse = inverse_factor(block[:, :pivots] + padding)
-        below = _product(block[:, pivots:], inverse)
-        update = take(_product(below, below).ravel(), level.sources)
-        storage = _put(storage, level.targets, -update)
-        panels.append(jnp.concatenate([inverse, -_product(below, inverse.mT)], axis=1))
-
-    def solve(right: Array) -> Array:
-        # The entry past the end stays zero, for the padding to point to.
-        work, forward = jnp.pad(right, (0, 1)), []
-        for level, panel in zip(plan.levels, panels, strict=True):
-            found = jnp.sum(panel * take(work, level.pivots)[:, None], axis=2)
-            forward.append(found[:, : level.shape[1]])
-            work = _put(work, level.border, found[:, level.shape[1] :])
-        for level, panel, found in reversed(list(zip(plan.levels, panels, forward, strict=True))):
-            known = jnp.concatenate([found, take(work, level.border)], axis=1)
-            work = _put(work, level.pivots, jnp.sum(panel * known[..., None], axis=1), lax.scatter)
-        return work[:-1]
-
-    return solve
+        product = put(self.diagonal() * vector, rows, below * take(vector, columns))
+        return put(product, columns, below * take(vector, rows))

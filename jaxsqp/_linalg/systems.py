@@ -15,7 +15,8 @@ from jax import Array, lax
 from jaxsqp._arrays import epsilon, repeat
 from jaxsqp._linalg.cholesky import inverse_factor
 from jaxsqp._linalg.matrices import Factored, Jacobian, LowRank, Symmetric
-from jaxsqp._linalg.sparse import SparseJacobian, factorise_sparse
+from jaxsqp._linalg.sparse import SparseJacobian
+from jaxsqp._linalg.supernodal import factorise_sparse
 
 BLOCK = 16_000  # columns
 
@@ -71,14 +72,11 @@ def _low_rank(hessian: LowRank, rows: Array) -> Factorise:
 
 
 def _sparse(hessian: Any, jacobian: SparseJacobian) -> Factorise:
-    """Dense rows would fill the factor, so they join the low-rank part."""
-    entries, pattern = None, jacobian.pattern
-    if not isinstance(hessian, LowRank):
-        entries, hessian = hessian.entries, LowRank.of_diagonal(jnp.zeros_like(hessian.diagonal()))
-
     def factorise(d: Array, e: Array) -> Solve:
-        solve = factorise_sparse(entries, jacobian, d, hessian.base + e)
-        rows = jnp.sqrt(d[pattern.dense_rows])[:, None] * jacobian.dense
+        rows = jnp.sqrt(d[jacobian.pattern.dense_rows])[:, None] * jacobian.dense
+        if not isinstance(hessian, LowRank):
+            return factorise_sparse(hessian.entries, jacobian, d, e, rows)
+        solve = factorise_sparse(None, jacobian, d, hessian.base + e, rows[:0])
         return _woodbury(solve, jnp.concatenate([rows, hessian.added]), hessian.removed)
 
     return factorise

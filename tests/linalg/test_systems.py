@@ -9,7 +9,7 @@ from jaxsqp._linalg.cholesky import inverse_factor
 from jaxsqp._linalg.matrices import Dense, LowRank
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
-from jaxsqp._linalg.systems import system
+from jaxsqp._linalg.systems import BLOCK, system
 
 NO_ROWS = np.zeros(0, int)
 
@@ -72,6 +72,20 @@ def test_a_sparse_system_with_a_dense_row(graph):
     assert_solves(hessian, jacobian, square.toarray(), full, rng)
 
 
+@pytest.mark.parametrize("n", [4, 144], ids=["one block", "many levels"])
+def test_a_dense_row_cancels_a_downward_curve_across_the_whole_problem(n):
+    rng, rows = np.random.default_rng(0), sparse.csr_array(differences(n))
+    square = (rows.T @ rows - sparse.eye_array(n) / n**2).tocsr()
+    pattern = Pattern(sparse.csr_array((1, n)), np.array([0]), abs(square))
+    below = square[tuple(ends[:, 0] for ends in pattern.below_diagonal)]
+    hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
+    factorise = system(hessian, SparseJacobian(np.zeros(0), np.ones((1, n)), pattern))
+    solve, right = jax.jit(lambda d, b: factorise(d, np.zeros(n))(b)), rng.normal(size=n)
+    assert np.isnan(solve(np.zeros(1), right)).any()
+    expected = np.linalg.solve(square.toarray() + 1, right)
+    np.testing.assert_allclose(solve(np.ones(1), right), expected, atol=1e-8)
+
+
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_the_factor_stays_sparse_and_shallow(graph):
     n = 10_000
@@ -89,6 +103,16 @@ def test_a_limited_memory_system(rows):
         np.diag(base) + added.T @ added - removed.T @ removed,
     )
     assert_solves(LowRank(base, added, removed), Dense(jacobian), full, jacobian, rng)
+
+
+def test_a_limited_memory_system_whose_rows_are_summed_in_blocks():
+    rng, n = np.random.default_rng(0), 2 * BLOCK + 7
+    added, removed = rng.normal(size=(2, 4, n)) / [[[n**0.5]], [[4 * n**0.5]]]
+    rows, right = rng.normal(size=(2, n)) / n**0.5, rng.normal(size=n)
+    factorise = system(LowRank(np.ones(n), added, removed), Dense(rows))
+    x = np.asarray(jax.jit(lambda b: factorise(np.ones(2), np.ones(n))(b))(right))
+    product = 2 * x + (added @ x) @ added - (removed @ x) @ removed + (rows @ x) @ rows
+    np.testing.assert_allclose(product, right, atol=1e-10)
 
 
 @pytest.mark.parametrize("shape", [(5, 5), (40, 40), (9, 20, 20), (3, 30, 30)])

@@ -84,3 +84,18 @@ def test_one_concave_variable_does_not_slow_the_others():
     result = jaxsqp.solve(cost, np.full(N + 1, 0.1), options=jaxsqp.Options(max_iter=1))
     # Newton's step ends the convex part at once, and a uniform shift of 10⁴ would barely move it.
     assert np.abs(result.x[1:] - goal).max() < 0.1
+
+
+def test_a_hanging_chain_whose_length_is_one_dense_row():
+    t, length = np.linspace(0, 1, N // 2 + 1), 2.0
+
+    def chain(height):
+        links = jnp.hypot(jnp.diff(jnp.pad(height, 1)), t[1])
+        middles = (jnp.pad(height, (0, 1)) + jnp.pad(height, (1, 0))) / 2
+        return jaxsqp.Outputs(middles @ links, eq=jnp.sum(links) - length)
+
+    result = jaxsqp.solve(chain, (t * (t - 1))[1:-1])
+    assert result.success, result
+    a = scipy.optimize.brentq(lambda a: 2 * a * np.sinh(0.5 / a) - length, 0.1, 1)
+    catenary = a * (np.cosh((t - 0.5) / a) - np.cosh(0.5 / a))
+    np.testing.assert_allclose(result.x, catenary[1:-1], atol=1e-4)

@@ -130,7 +130,8 @@ def step(
     if loose:
         # If ζ = 0 is out of reach, the way towards it may still be a good step.
         stuck = ~solved & at.interior & at.firm & (setbacks >= PATIENCE)
-        enough = stuck & (qp.violation(moved.w[1:]) < (1 - WORTH_TAKING) * shape.theta)
+        left = qp.violation(jnp.clip(moved.w[1:], qp.lower, qp.upper))
+        enough = stuck & (left < (1 - WORTH_TAKING) * shape.theta)
         stuck &= ~enough & (setbacks >= MOST_BLOCKED)
     moved = moved._replace(
         held=held,
