@@ -78,15 +78,14 @@ class Wide:
             )
         at = select(workspace.finished, begun, workspace)
 
-        def start_by_osqp(at: Iterate) -> Iterate:
+        def start_by_osqp(shape: Geometry, at: Iterate) -> Iterate:
             w, found = osqp.first_answer(qp, shape, factorise, multipliers, osqp.ITERATIONS)
             held = completed(qp, shape, found > 0, at.firm)
             return select(all_finite(w, found), at._replace(w=w, multipliers=found, held=held), at)
 
         if self.use_osqp:
-            at = if_any(
-                (workspace.steps == 0) & ~jnp.any(guess.multipliers != 0), start_by_osqp, at
-            )
+            unguided = (workspace.steps == 0) & ~jnp.any(guess.multipliers != 0)
+            at = if_any(unguided, start_by_osqp, shape, at)
         take_step = functools.partial(step, qp, shape, factorise, multipliers, self.hurried)
         if self.steps_per_call is None:
             at = lax.while_loop(lambda at: ~at.finished, take_step, at)
