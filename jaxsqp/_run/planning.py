@@ -52,10 +52,10 @@ class Plan:
     def __str__(self) -> str:
         return f'hessian="{self.hessian}", structure="{"sparse" if self.is_sparse else "dense"}"'
 
-    def method(self, options: Options, n: int, warm: bool, in_step: bool) -> Method:
+    def method(self, options: Options, n: int, in_step: bool) -> Method:
         """`in_step` asks for the program in which the problems of a batch advance together."""
         models: dict[str, HessianModel] = {
-            "bfgs": BFGS(rescales=options.scaling, augments=options.safeguards and warm),
+            "bfgs": BFGS(rescales=options.scaling, augments=options.safeguards),
             "lbfgs": LimitedMemory(),
             "exact": Exact(),
         }

@@ -62,9 +62,9 @@ class Solver:
     def problem(self, data: Data) -> Problem:
         return Problem(self.staged, self.plan.storage, data)
 
-    def _method(self, task: Task) -> Method:
-        warm = task.warm is not None
-        return self.plan.method(self.options, self.staged.x.size, warm, self.in_step)
+    @property
+    def _method(self) -> Method:
+        return self.plan.method(self.options, self.staged.x.size, self.in_step)
 
     @property
     def _watcher(self) -> Watcher:
@@ -75,7 +75,7 @@ class Solver:
     @lean_tracing()
     def start(self, task: Task) -> State:
         log = self._watcher.blank_log(task.x0)
-        return initialise(self.problem(task.data), self._method(task), task.x0, task.warm, log)
+        return initialise(self.problem(task.data), self._method, task.x0, task.warm, log)
 
     def unfinished(self, state: State) -> Array:
         # The second test always holds. But XLA spends a second or so looking for the trip count
@@ -84,7 +84,7 @@ class Solver:
 
     @lean_tracing()
     def advance(self, task: Task, state: State) -> State:
-        problem, method = self.problem(task.data), self._method(task)
+        problem, method = self.problem(task.data), self._method
         return iterate(problem, method, task.tolerances, self._watcher, state)
 
     @lean_tracing()
@@ -99,7 +99,7 @@ class Solver:
             status=status,
             counts=jnp.stack(state.counts),
             culprit=jnp.where(status == Status.INFEASIBLE, state.best.worst_row, fault),
-            legacy=bequeath(self._method(task), state),
+            legacy=bequeath(self._method, state),
             records=state.log[1] if self.options.history else None,
         )
 

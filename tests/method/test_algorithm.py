@@ -109,3 +109,18 @@ def test_a_flat_start_is_not_taken_for_infeasible():
     result = jaxsqp.solve(jnp.square, 1e-6, **problem)
     assert result.success
     assert result.x == pytest.approx(10)
+
+
+def test_steering_round_an_obstacle_never_takes_many_iterations():
+    # L curves downwards across the obstacle's rows, and damping alone leaves H nearly singular.
+    def model(x, goal):
+        speed, heading = x[:15], jnp.cumsum(x[15:]) / 5
+        east, north = (jnp.cumsum(speed * part(heading)) / 5 for part in (jnp.cos, jnp.sin))
+        miss = (east[-1] - goal[0]) ** 2 + (north[-1] - goal[1]) ** 2
+        return jaxsqp.Outputs(5 * miss + x @ x / 10, 0.25 - (east - 1.5) ** 2 - (north - 0.2) ** 2)
+
+    goals = np.random.default_rng(0).uniform([2.5, -0.5], [3.5, 0.5], (2000, 2))
+    start, shared = np.repeat([0.5, 0], 15), {"x0": False}
+    results = jaxsqp.solve_batch(model, start, args=(goals,), bounds=(-2, 2), batched=shared)
+    assert results.success.all()
+    assert results.nfev.max() < 80

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import all_finite, epsilon, largest, length, select, tiny, when
+from jaxsqp._arrays import all_finite, epsilon, largest, length, select, tiny
 from jaxsqp._linalg.matrices import Factored
 from jaxsqp._method.hessian import Secant
 
@@ -14,7 +14,7 @@ DAMPING = 0.2
 DRIFT = 0.1  # between the two factors, beyond which the model is unsound
 FIRST_SCALING = (1e-2, 1e8)  # the range of the first update's rescaling of H
 LATER_SCALING = 4.0  # the most that a later update rescales H by
-LEAST_COSINE = 0.5  # between s and y, that augmentation aims at
+LEAST_COSINE = 0.25  # between s and y, that augmentation aims at
 NEW, LEARNING, INHERITED = range(3)
 
 
@@ -34,8 +34,8 @@ def damped(y: Array, hs: Array, ratio: Array) -> Array:
 def _augmented(secant: Secant) -> Array:
     """y for an augmented Lagrangian that curves upwards along s, if a mild one does.
 
-    Across the active rows L may curve downwards, and damping that in solve after solve ruins
-    an inherited model. Curvature added there leaves the QP's step as it is.
+    Across the active rows L may curve downwards, and damping that step after step leaves H
+    nearly singular. Curvature added there leaves the QP's step as it is.
     """
     s, y, scale = secant.s, secant.y, secant.scale
     moved = secant.rows.times(s)
@@ -61,7 +61,7 @@ class BFGS:
 
     definite: ClassVar[bool] = True
     rescales: bool
-    augments: bool  # an inherited model
+    augments: bool
 
     def fresh(self, diagonal: Array, _: Array) -> Factors:
         root, eye = jnp.sqrt(diagonal), jnp.eye(diagonal.size, dtype=diagonal.dtype)
@@ -71,9 +71,8 @@ class BFGS:
         return memory.matrix
 
     def update(self, memory: Factors, secant: Secant) -> tuple[Factors, Array]:
-        (root, inverse_root), s, y = memory.matrix, secant.s, secant.y
-        if self.augments:
-            y = when(memory.age == INHERITED, lambda _: _augmented(secant), y)
+        (root, inverse_root), s = memory.matrix, secant.s
+        y = _augmented(secant) if self.augments else secant.y
         u = root @ s
         sound = largest((inverse_root @ u - s) / secant.scale) <= DRIFT * largest(s / secant.scale)
         ratio = (s @ y) / (u @ u)
