@@ -106,7 +106,8 @@ def _next_scales(
     scales: Scales, point: Point, step: Step, secant: Secant, s: Array, weight: Array
 ) -> tuple[Array, Scales]:
     """The variables' scales before a move by `s`, which may be a probe, and all scales after."""
-    radius = next_radius(scales.radius, step.alpha, largest(s / scales.variables))
+    unmet = (step.zeta > 0) & (weight > 0)
+    radius = next_radius(scales.radius, step.alpha, s / scales.variables, unmet)
     scales = scales._replace(radius=jnp.where(secant.alpha > 0, radius, scales.radius))
     scales = when(scales.f == 0, lambda guess: measure.first_scales(point, guess), scales)
     after = measure.after_step(

@@ -99,3 +99,26 @@ def test_a_hanging_chain_whose_length_is_one_dense_row():
     a = scipy.optimize.brentq(lambda a: 2 * a * np.sinh(0.5 / a) - length, 0.1, 1)
     catenary = a * (np.cosh((t - 0.5) / a) - np.cosh(0.5 / a))
     np.testing.assert_allclose(result.x, catenary[1:-1], atol=1e-4)
+
+
+def test_steering_a_particle_from_a_start_whose_rows_are_out_of_reach():
+    steps, thrust, height, speed = 800, 100, 5, 45
+
+    def defects(z):
+        (_, _, east, north), angle = z["state"], z["angle"]
+        rates = jnp.stack([east, north, thrust * jnp.cos(angle), thrust * jnp.sin(angle)])
+        return jnp.diff(z["state"]) - z["time"] / steps * (rates[:, 1:] + rates[:, :-1]) / 2
+
+    t = np.linspace(0, 1, steps + 1)
+    start = {"state": np.outer([0, height, speed, 0], t), "angle": 0 * t, "time": 1.0}
+    lower, upper = (np.full((4, steps + 1), side) for side in (-np.inf, np.inf))
+    for side in (lower, upper):
+        side[:, 0], side[1:, -1] = 0, [height, speed, 0]
+    bounds = (
+        {"state": lower, "angle": -np.pi / 2, "time": 0},
+        {"state": upper, "angle": np.pi / 2, "time": np.inf},
+    )
+    result = jaxsqp.solve(lambda z: z["time"], start, eq=defects, bounds=bounds)
+    assert result.success, result
+    assert result.nit < 40
+    np.testing.assert_allclose(result.fun, 0.554571, atol=2e-6)  # as the COPS collection reports

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp._arrays import largest
 from jaxsqp._method.state import Scales
 
 FIRST_RADII = (2.0, 20.0)
@@ -19,10 +20,14 @@ def step_limit(scales: Scales) -> Array:
     return scales.radius * scales.variables
 
 
-def next_radius(radius: Array, alpha: Array, reach: Array) -> Array:
-    """Widen the region after a full step, and narrow it towards a shortened one."""
+def next_radius(radius: Array, alpha: Array, move: Array, unmet: Array) -> Array:
+    """Widen the region after a full step, and narrow it towards a shortened one.
+
+    If the QP left the rows `unmet`, a narrower region would only put them further out of reach.
+    """
+    reach, least = largest(move), jnp.where(unmet, first_radius(move.size), 0).astype(move.dtype)
     wider, narrower = jnp.maximum(radius, 4 * reach), jnp.maximum(radius / 4, 2 * reach)
-    return jnp.clip(jnp.where(alpha == 1, wider, narrower), *RADIUS_RANGE)
+    return jnp.clip(jnp.maximum(jnp.where(alpha == 1, wider, narrower), least), *RADIUS_RANGE)
 
 
 def interpolate(alpha: Array, decrease: Array, achieved: Array) -> Array:

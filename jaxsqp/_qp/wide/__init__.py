@@ -103,9 +103,11 @@ class Wide:
         p = jnp.clip(jnp.where(at.interior, at.w[1:], p), qp.lower, qp.upper)
         # The multipliers of an unsolved QP mean nothing.
         duals = duals._replace(multipliers=jnp.where(at.solved, first - second, guess.multipliers))
+        # Hurried interior-point steps may foresee ζ = 0 long before they reach it.
+        meets_rows = at.solved & at.held[0] & (at.firm | ~at.interior | (not self.hurried))
         solution = QPSolution(
             p=p,
-            zeta=jnp.where(at.solved & at.held[0], 0, qp.violation(p)),
+            zeta=jnp.where(meets_rows, 0, qp.violation(p)),
             duals=duals,
             firm=at.firm | ~at.solved,
             cap_multiplier=jnp.where(at.solved & at.held[n + 1], found[n + 1], 0),
