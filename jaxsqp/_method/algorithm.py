@@ -43,7 +43,7 @@ def iterate(
     trial = when(
         ~step.pending & ~halt.due,
         lambda _: arc_search.attempt_step(
-            problem, method, point, merit, step, duals.multipliers, scales, state.setbacks.probed
+            problem, method, point, merit, step, duals.multipliers, scales
         ),
         arc_search.no_trial(point, state.last.fault),
     )

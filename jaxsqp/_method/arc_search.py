@@ -30,14 +30,13 @@ class Trial(NamedTuple):
 
 
 def _merit_rounding(
-    point: Point, merit: Merit, theta: Array, multipliers: Array, scales: Scales, probed: Array
+    point: Point, merit: Merit, theta: Array, multipliers: Array, scales: Scales
 ) -> Array:
     """How much of a change in Φ may be rounding alone."""
     blur = point.rounding(scales.variables, SLACK_ROUNDINGS)
     rows = largest(jnp.where(multipliers != 0, merit.row_weights * point.row_change(blur), 0))
     # A function that cancels large terms is noisier than its value and gradient show.
-    hidden = jnp.where(probed, scales.curvature @ scales.variables, 0)
-    values = merit.objective_weight * jnp.abs(point.f) + merit.penalty(theta) + hidden
+    values = merit.objective_weight * jnp.abs(point.f) + merit.penalty(theta) + scales.hidden
     # However coarse x is, a large rise in f is real.
     most = epsilon(blur) ** (1 / 3) * jnp.maximum(jnp.abs(point.f), scales.f)
     of_f = jnp.minimum(jnp.abs(point.gradient) @ blur, most)
@@ -65,7 +64,6 @@ def attempt_step(
     step: Step,
     multipliers: Array,
     scales: Scales,
-    probed: Array,
 ) -> Trial:
     """Evaluate x + αp + α²t, and test it by (15). With α = 1 and t = 0 this is step 3."""
     arc = step.alpha * step.p + step.alpha**2 * step.correction
@@ -79,7 +77,7 @@ def attempt_step(
     theta, new_theta = merit.theta(problem, point.c), merit.theta(problem, c)
     achieved = merit.objective_weight * (point.f - f)
     achieved = achieved + (merit.penalty(theta) - merit.penalty(new_theta))
-    slack = _merit_rounding(point, merit, theta, multipliers, scales, probed)
+    slack = _merit_rounding(point, merit, theta, multipliers, scales)
     sufficient = achieved >= method.options.rho * step.alpha * step.decrease - slack
     new = point._replace(x=x, f=f, c=c)
     excused = ~sufficient & method.safeguards.excuses(

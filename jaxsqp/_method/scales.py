@@ -25,7 +25,7 @@ def guess_scales(x: Array, rows: int) -> Scales:
     scale = jnp.maximum(scale, RESOLUTION * epsilon(x) * size)
     zeros = jnp.zeros_like(x)
     return Scales(
-        scale, scale, zero, zeros, zeros, jnp.zeros(rows, x.dtype), zero, zero, largest(x)
+        scale, scale, zero, zeros, zeros, jnp.zeros(rows, x.dtype), zero, zero, largest(x), zero
     )
 
 
@@ -62,7 +62,8 @@ def after_step(
     # A probe moves every variable, so it exposes a curvature that only old multipliers gave.
     most = jnp.where(probing & (distance > 0), PROBE_DOUBT * measured, jnp.inf)
     curvature = jnp.clip(kept * scales.curvature, measured, most)
-    return scales._replace(variables=scale, widest=widest, curvature=curvature)
+    hidden = jnp.where(probing, curvature @ scale, scales.hidden)
+    return scales._replace(variables=scale, widest=widest, curvature=curvature, hidden=hidden)
 
 
 def at_point(scales: Scales, point: Point, multipliers: Array, objective_weight: Array) -> Scales:

@@ -119,6 +119,7 @@ class Scales(NamedTuple):
     slope: Array  # the largest change in f when a variable moves by its scale
     f: Array  # the size of f and its slope at the start
     start: Array  # the largest |x| there
+    hidden: Array  # the size of the terms that cancel in f, as the last probe found it
 
 
 class Phase:

@@ -280,3 +280,17 @@ def test_constant_objective_and_infeasible(program):
     result = jaxsqp.solve(lambda x: 1.0, [0.3, -0.4], bounds=(-1, 1), options=program, **rows)
     assert result.status == Status.INFEASIBLE
     assert "ineq['high'][0, 1], by 3" in result.message
+
+
+def test_an_objective_whose_last_digits_cancel_seldom_stalls():
+    # Steps along the flat valley must not make the solver forget how noisy f is.
+    rng = np.random.default_rng(0)
+    axes, best = np.linalg.qr(rng.normal(size=(5, 5)))[0], np.array([1.0, 2, -1, 3, -4])
+    matrix = axes * np.logspace(-1.5, 4.5, 5) @ axes.T
+
+    def expanded(x):
+        return x @ matrix @ x - 2 * (matrix @ best) @ x + best @ matrix @ best
+
+    results = jaxsqp.solve_batch(expanded, rng.normal(size=(2000, 5)))
+    assert np.mean(results.success) > 0.98
+    np.testing.assert_allclose(results.x, np.broadcast_to(best, (2000, 5)), atol=1e-3)
