@@ -75,8 +75,9 @@ def inside(qp: LinfQP, shape: Geometry, last: Iterate, guess: Array, warm: Array
     length = jnp.sqrt(jnp.mean((jnp.clip(last.w[1:], qp.lower, qp.upper) / qp.scale) ** 2))
     length = jnp.clip(jnp.where(length > 0, length, 1), epsilon(length), 1)
     cold = length * (shape.slope + (shape.stiffness + last.shift) * length)
-    # While ζ is free, the penalty on θ is part of the gap to close, and may dwarf the rest.
-    cold += jnp.where(last.firm, 0, qp.mu * shape.theta / jnp.sum(barrier))
+    # While ζ is free, the gap includes the penalty that a step can remove, which may be huge.
+    removable = jnp.minimum(shape.theta, shape.width[0])
+    cold += jnp.where(last.firm, 0, qp.mu * removable / jnp.sum(barrier))
     product = jnp.where(warm, WARM_GAP * last.gain, cold)
     least = jnp.where(warm, product / (shape.slope + jnp.sqrt(product * shape.stiffness)), length)
     multipliers = jnp.maximum(guess, product / jnp.maximum(shape.limits, least * shape.width))
