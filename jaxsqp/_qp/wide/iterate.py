@@ -10,6 +10,7 @@ from jaxsqp._qp.linf import LinfQP
 from jaxsqp._qp.wide.newton import LINEAR, Geometry
 
 WARM_GAP = 0.3  # of the last QP's gain, that is the first duality gap of the next
+LONGEST = 1e3  # step that a trust region allows, in units of the variables' scales
 
 
 class Iterate(NamedTuple):
@@ -76,7 +77,7 @@ def inside(qp: LinfQP, shape: Geometry, last: Iterate, guess: Array, warm: Array
     length = jnp.clip(jnp.where(length > 0, length, 1), epsilon(length), 1)
     cold = length * (shape.slope + (shape.stiffness + last.shift) * length)
     # While ζ is free, the gap includes the penalty that a step can remove, which may be huge.
-    removable = jnp.minimum(shape.theta, shape.width[0])
+    removable = jnp.minimum(shape.theta, LONGEST * shape.width[0])
     cold += jnp.where(last.firm, 0, qp.mu * removable / jnp.sum(barrier))
     product = jnp.where(warm, WARM_GAP * last.gain, cold)
     least = jnp.where(warm, product / (shape.slope + jnp.sqrt(product * shape.stiffness)), length)
