@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,9 +39,11 @@ def position(values: Array) -> Array:
     return jnp.argmax(values).astype(jnp.int32)
 
 
-def entry(array: Array, index: Array | int) -> Array:
+def entry(array: Array, index: Array | int, axis: int = 0) -> Array:
     """`array[index]`, without the operations that would allow for a negative index."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
 def all_finite(*arrays: Array) -> Array:
@@ -88,3 +90,12 @@ def repeat(count: int, change: Callable[[Array, T], T], value: T) -> T:
     lean = jax.disable_jit(jax.config.values["jax_disable_jit"])
     with jax.disable_jit(False):  # or JAX would unroll it
         return lax.fori_loop(np.int32(0), np.int32(count), lean(change), value)
+
+
+def scan(
+    step: Callable[[T, Any], tuple[T, U]], value: T, tables: Any, reverse: bool = False
+) -> Any:
+    """`lax.scan`, which stays a loop under lean tracing."""
+    lean = jax.disable_jit(jax.config.values["jax_disable_jit"])
+    with jax.disable_jit(False):
+        return lax.scan(lean(step), value, tables, reverse=reverse)

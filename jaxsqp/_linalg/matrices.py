@@ -67,6 +67,9 @@ class Dense(NamedTuple):
     def diagonal(self) -> Array:
         return jnp.sum(self.array * jnp.eye(len(self.array), dtype=self.array.dtype), axis=0)
 
+    def in_full(self) -> Array:
+        return self.array
+
     def plus_diagonal(self, diagonal: Array) -> "Dense":
         return Dense(self.array + diagonal * jnp.eye(diagonal.size, dtype=diagonal.dtype))
 
@@ -82,6 +85,9 @@ class Factored(NamedTuple):
 
     def diagonal(self) -> Array:
         return jnp.sum(self.root**2, axis=0)
+
+    def in_full(self) -> Array:
+        return self.root.T @ self.root
 
 
 class LowRank(NamedTuple):
@@ -102,3 +108,19 @@ class LowRank(NamedTuple):
 
     def diagonal(self) -> Array:
         return self.base + jnp.sum(self.added**2, axis=0) - jnp.sum(self.removed**2, axis=0)
+
+    def in_full(self) -> Array:
+        return jnp.diag(self.base) + self.added.T @ self.added - self.removed.T @ self.removed
+
+
+class Products(NamedTuple):
+    """A `Symmetric` that is too large to store."""
+
+    product: Callable[[Array], Array]
+    estimate: Array  # of the size of the diagonal
+
+    def times(self, vector: Array) -> Array:
+        return self.product(vector)
+
+    def diagonal(self) -> Array:
+        return self.estimate

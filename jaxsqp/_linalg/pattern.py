@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxsqp._linalg.elimination import Elimination
+from jaxsqp._linalg.fronts import Fronts
 
 
 def _index(values: np.ndarray) -> np.ndarray:
@@ -24,6 +25,24 @@ class Pattern:
         square = sparse.csr_array((self.n, self.n)) if hessian is None else hessian
         self.below_diagonal = tuple(map(_index, sparse.tril(square, -1, "coo").coords))
         self.elimination = Elimination(jacobian.T @ jacobian + square + sparse.eye_array(self.n))
+
+    def _kkt_entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonal of the KKT matrix, then J's entries, and then H's with its diagonal."""
+        whole, (below, above) = np.arange(self.n + self.m), self.below_diagonal
+        first = [whole, self.n + self.rows[:, 0], whole[: self.n], below[:, 0]]
+        second = [whole, self.columns[:, 0], whole[: self.n], above[:, 0]]
+        return np.concatenate(first), np.concatenate(second)
+
+    @functools.cached_property
+    def fronts(self) -> Fronts:
+        ends = self._kkt_entries()
+        half = sparse.csr_array((np.ones(ends[0].size), ends))
+        return Fronts(half + half.T)
+
+    @functools.cached_property
+    def kkt_places(self) -> np.ndarray:
+        """Where the entries of the KKT matrix go in the factorisation's storage."""
+        return self.fronts.place(*self._kkt_entries())
 
     @functools.cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:

@@ -54,12 +54,17 @@ def first_values(
 def _lasting(state: State) -> tuple[Any, ...]:
     merit, scales = state.merit, state.scales
     sizes = (scales.variables, scales.widest, scales.radius, scales.curvature, scales.f)
-    return merit.mu, merit.nu, merit.row_weights, state.duals.working_set, *sizes
+    return *sizes, merit.mu, merit.nu, merit.row_weights, state.duals.working_set
 
 
 def bequeath(method: Method, state: State) -> Array:
     """All but the multipliers that a warm start needs, in one vector."""
     return flatten((_lasting(state), method.hessian.bequeath(state.hessian)), state.point.x.dtype)
+
+
+def scale_in(legacy: Array, n: int) -> Array:
+    """The variables' scales, which such a vector begins with."""
+    return legacy[:n]
 
 
 def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
@@ -70,7 +75,7 @@ def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
     if warm.legacy is None:
         return select(usable, state, cold)
     layout, legacy = Layout.of(_lasting(cold)), warm.legacy.astype(x.dtype)
-    mu, nu, weights, held, variables, widest, radius, curvature, f = layout.unflatten(legacy)
+    variables, widest, radius, curvature, f, mu, nu, weights, held = layout.unflatten(legacy)
     hessian, sound = method.hessian.inherit(legacy[layout.size :], x.size, multipliers)
     # The earlier solve may have had other options.
     nu = nu if method.options.nu else jnp.zeros_like(nu)
@@ -115,7 +120,7 @@ def initialise(
         workspace=method.qp.workspace(duals, x),
         scales=scales,
         setbacks=Setbacks(none, no, none, none, inf, zero, no, no, zero, no, none, none),
-        best=Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no),
+        best=Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
         last=LastTrial(x, zero, zero, jnp.int32(Fault.START)),
         counts=Counts(none, none, none),
         status=status,

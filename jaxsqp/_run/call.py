@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp._method.start import WarmStart
+from jaxsqp._method.start import WarmStart, scale_in
 from jaxsqp._method.state import Tolerances
 from jaxsqp._options import Options, static_part, tolerance
 from jaxsqp._problem.flat import Data, solver_numerics
-from jaxsqp._problem.identity import identity
+from jaxsqp._problem.identity import Behaviour
 from jaxsqp._problem.inputs import check_not_varying, is_traced, numbers_of
 from jaxsqp._problem.layout import Variables, flatten, is_numeric, rebuild
 from jaxsqp._problem.staging import Staged, stage
 from jaxsqp._problem.tracing import Traces, trace
 from jaxsqp._result import History, Multipliers, Result
 from jaxsqp._run.devices import devices
-from jaxsqp._run.planning import plan_for
-from jaxsqp._run.sensitivity import Differentiable, with_derivatives
+from jaxsqp._run.linearised import Differentiable
+from jaxsqp._run.planning import may_need_hessians, plan_for
+from jaxsqp._run.sensitivity import Ending, with_derivatives
 from jaxsqp._run.solver import Answer, Solver, Task
 from jaxsqp._run.watch import as_history
 from jaxsqp._status import Status
@@ -34,7 +35,7 @@ class _ShowsX:
         # The start's numbers must not outlive the call, and its fixed leaves are part of x.
         leaves = [0 if is_numeric(leaf) else leaf for leaf in jax.tree.leaves(x.template)]
         self.callback, self.x = callback, x._replace(template=rebuild(x.template, leaves))
-        self.key = identity(callback), *map(identity, leaves)
+        self.key = Behaviour(callback), *map(Behaviour, leaves)
 
     def __call__(self, row: History) -> Any:
         return self.callback(self.x.whole(row.x))
@@ -109,7 +110,7 @@ def prepare(
     tol, of_rows = (real(tolerance(options, name, x.dtype)) for name in ("tol", "feasibility_tol"))
     tolerances = Tolerances(tol, of_rows, np.int32(options.max_iter), real(0))
     traces = trace(functions, x, args, has_aux)
-    staged, parameters = stage(traces, x, args, second=options.hessian == "exact")
+    staged, parameters = stage(traces, x, args, second=may_need_hessians(x.layout.size, options))
     data = Data(parameters, *bounds)
     plan = plan_for(staged, lambda: _flat_hint(x), data, options)
     observer = None if callback is None else _ShowsX(callback, x)
@@ -160,5 +161,6 @@ def solve_task(solver: Solver, task: Task) -> Result:
         task = task._replace(x0=flatten(task.x0, solver.staged.dtype))
         answer = solver.run_mappable(lax.stop_gradient(task))
         success, found = answer.status == int(Status.SUCCESS), differentiable_part(answer)
-        solution = with_derivatives(solver, task.data, found, success, task.tolerances.tol)
+        ending = Ending(success, scale_in(answer.legacy, found.x.size), task.tolerances.tol)
+        solution = with_derivatives(solver, task.data, found, ending)
         return to_result(solver, answer, solution, solver.problem(task.data).aux(solution.x))

@@ -13,62 +13,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsqp._arrays import tiny
 from jaxsqp._problem.derivatives import REFUSALS, Functions, first_line, forward_only
 from jaxsqp._problem.flat import Data, Problem, solver_numerics
 from jaxsqp._problem.jaxprs import Contents
 from jaxsqp._problem.staging import Staged
-from jaxsqp._run import kkt
+from jaxsqp._run.linearised import Differentiable, hessian_product, linearise
 from jaxsqp._run.solver import Solver
 
 Changes = dict[int, Array]  # in the leaves of the data that do change
 
-WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
 LARGEST_STORED = 1000  # variables, for a dense Hessian
 
 
-class Differentiable(NamedTuple):
-    """The part of an answer that has derivatives."""
+class Ending(NamedTuple):
+    """What the derivatives need to know of how a solve ended."""
 
-    x: Array
-    f: Array
-    multipliers: Array
-    lower: Array  # the multipliers of the bounds
-    upper: Array
+    success: Array
+    scale: Array  # of each variable
+    tol: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives(
-    solver: Solver, data: Data, solution: Differentiable, success: Array, tol: Array
+    solver: Solver, data: Data, solution: Differentiable, ending: Ending
 ) -> Differentiable:
     """The solution unchanged, now a differentiable function of the data."""
     return solution
-
-
-def _bend(problem: Problem, at: Differentiable) -> Callable[[Array], Array]:
-    """The Hessian's product. A variable that a bound holds may have infinite curvature."""
-
-    @jax.jit  # it is used in many places, and can be slow to trace
-    def product(vector: Array) -> Array:
-        found = problem.hessian_times(at.x, jnp.ones_like(at.f), at.multipliers, vector)
-        held = (at.lower + at.upper > 0) | (problem.lower == problem.upper)
-        return jnp.where(held & ~jnp.isfinite(found), 0, found)
-
-    return product
-
-
-def _system(solver: Solver, problem: Problem, at: Differentiable, tol: Array) -> kkt.KKT:
-    """The equalities are active, and so is each constraint with a clear multiplier."""
-    gradient, jacobian, _ = problem.derivatives(at.x)
-    plan, bend, hessian = solver.plan, _bend(problem, at), None
-    if plan.hessian == "exact" or (not plan.is_sparse and at.x.size <= LARGEST_STORED):
-        hessian = problem.hessian(at.x, jnp.ones_like(at.f), at.multipliers)
-    extent = jnp.maximum(jnp.abs(at.x), 1)
-    curvature = jnp.abs(bend(extent) if hessian is None else hessian.diagonal() * extent)
-    floor = jnp.minimum(tol, WEAKEST) * jnp.maximum(jnp.abs(gradient), jnp.minimum(curvature, 1))
-    pinned = (at.lower + at.upper > floor) | (problem.lower == problem.upper)
-    pushes = jnp.abs(at.multipliers) * jacobian.row_sizes(1 / (floor + tiny(floor))) > 1
-    return kkt.KKT(bend, hessian, jacobian, pinned, pushes | problem.is_eq)
 
 
 def _spoil(values: Array, spoilt: Array, f: Array) -> Array:
@@ -130,7 +100,7 @@ def _unless_irreversible(
         return Functions(alone, data.parameters).pull(x, weights).sum()
 
     for own in staged.functions:
-        if own.size and Contents(own.jaxpr).has_rules:
+        if own.size and Contents(own.jaxpr).rules:
             alone = functools.partial(slopes, dataclasses.replace(staged, functions=(own,)))
             of_moving, moving = _of_moving(alone, data, changes)
             try:
@@ -169,19 +139,19 @@ def _change_in_point(
     data: Data,
     changes: Changes,
     solution: Differentiable,
-    success: Array,
-    tol: Array,
+    ending: Ending,
 ) -> tuple[Array, Array]:
     """The change in x and in the signed multipliers, and whether it exists."""
     n, one = solution.x.size, jnp.ones_like(solution.f)
-    fixed_data, fixed_solution = lax.stop_gradient((data, solution))
-    system = _system(solver, solver.problem(fixed_data), fixed_solution, tol)
-    solve, strict = kkt.solver(system, one.dtype)
-    valid, held = success & strict, jnp.concatenate([system.pinned, system.active])
+    fixed, at, (success, scale, tol) = lax.stop_gradient((data, solution, ending))
+    plan = solver.plan
+    stores = plan.hessian == "exact" or (not plan.is_sparse and n <= LARGEST_STORED)
+    solve, held, strict = linearise(solver.problem(fixed), at, scale, tol, stores)
+    valid = success & strict
 
     data, solution = _gate(valid, (data, solution))
     problem = solver.problem(data)
-    bend, jacobian = _bend(problem, solution), problem.derivatives(solution.x)[1]
+    bend, jacobian = hessian_product(problem, solution), problem.derivatives(solution.x)[1]
 
     def residuals(data: Data) -> Array:
         problem = solver.problem(data)
@@ -205,16 +175,16 @@ def _change_in_point(
 
 
 def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, Differentiable]:
-    data, solution, success, tol = primals
-    solution = with_derivatives(solver, data, solution, success, tol)
+    data, solution, ending = primals
+    solution = with_derivatives(solver, data, solution, ending)
     leaves = enumerate(jax.tree.leaves(tangents[0]))
     changes = {i: t for i, t in leaves if not isinstance(t, SymbolicZero)}
     inputs = list(changes.values())
     if not inputs:
         return solution, jax.tree.map(jnp.zeros_like, solution)
     with solver_numerics():
-        df = _change_in_f(solver, data, changes, solution, success)
-        change, valid = _change_in_point(solver, data, changes, solution, success, tol)
+        df = _change_in_f(solver, data, changes, solution, ending.success)
+        change, valid = _change_in_point(solver, data, changes, solution, ending)
         n = solution.x.size
         dx, signed = jnp.split(change, [n])
         lower = jnp.where(solution.lower > 0, -signed[:n], 0)
@@ -223,7 +193,7 @@ def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, D
         point = _nan_unless(valid, point, inputs, solution.x.sum())
         dx, lower, upper, rows = jnp.split(point, [n, 2 * n, 3 * n])
         return solution, Differentiable(
-            dx, _nan_unless(success, df, inputs, solution.f), rows, lower, upper
+            dx, _nan_unless(ending.success, df, inputs, solution.f), rows, lower, upper
         )
 
 

@@ -1,0 +1,140 @@
+"""The symbolic LDLᵀ factorisation: where every number will be kept, worked out in NumPy.
+
+A front is a block of pivots with the later vertices that they touch, its border. Fronts of one
+height in the dissection tree are independent, so they are padded and eliminated as a batch.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxsqp._linalg.ordering import dissect
+from jaxsqp._linalg.stages import group_into_stages
+
+MOST_PIVOTS = 32  # in a front. A larger block is a chain of fronts, which products then update
+LARGEST_SMALL = 32  # members of a front that is eliminated with no matrix product
+SPARE = 64  # numbers at the end of storage, which take what is thrown away
+
+
+def _ranks(owners: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The place of each item among those of its owner, when they are sorted by `order`."""
+    sorting = np.lexsort((order, owners))
+    ranks = np.empty(owners.size, int)
+    ranks[sorting] = np.arange(owners.size) - np.searchsorted(owners[sorting], owners[sorting])
+    return ranks
+
+
+def _cut_up(block: np.ndarray, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The front of each vertex and the parent of each front, which has a lower number."""
+    sizes = np.bincount(block)
+    pieces = -(-sizes // MOST_PIVOTS)
+    lowest = np.cumsum(pieces) - 1
+    chained = np.arange(pieces.sum()) - 1
+    chained[lowest - pieces + 1] = np.where(parents >= 0, lowest[parents], -1)
+    piece = _ranks(block, np.arange(block.size)) * pieces[block] // sizes[block]
+    return lowest[block] - piece, chained
+
+
+def _borders(graph: Any, front: np.ndarray, parents: np.ndarray, height: np.ndarray) -> Any:
+    """Pairs of a front and a later vertex that its subtree touches."""
+    count, n = parents.size, front.size
+    reach = (sparse.csr_array((np.ones(n), (front, np.arange(n))), (count, n)) @ graph).tocoo()
+    keys = reach.row.astype(np.int64) * n + reach.col
+    found = []
+    for level in range(height.max() + 1):
+        here = height[keys // n] == level
+        owners, vertices = np.divmod(np.unique(keys[here]), n)
+        later = height[front[vertices]] > level
+        owners, vertices = owners[later], vertices[later]
+        found.append((owners, vertices))
+        keys = np.concatenate([keys[~here], parents[owners] * n + vertices])
+    return map(np.concatenate, zip(*found, strict=True))
+
+
+class Stage:
+    """A loop whose every step eliminates a batch of fronts.
+
+    The batch has two axes, of which one has length 1. Small fronts lie side by side on the inner
+    one, where they fill vector lanes. Large ones lie on the outer one, for matrix products.
+    """
+
+    def __init__(self, plan: "Fronts", start: int, pivots: int, members: np.ndarray) -> None:
+        self.plan, self.start, self.pivots = plan, start, pivots
+        self.is_small = members.shape[1] <= LARGEST_SMALL
+        # (steps, outer, pivots + border, inner) vertices, padded with n
+        self.members = members[:, None] if self.is_small else members.mT[..., None].copy()
+
+    @property
+    def size(self) -> int:
+        """How many numbers it has in storage: a panel of pivots × members for each front."""
+        return self.members.size * self.pivots
+
+    @functools.cached_property
+    def targets(self) -> np.ndarray:
+        """Where each border × border update goes. All but its upper triangle is thrown away."""
+        border = self.members[:, :, self.pivots :]
+        rows, columns = np.broadcast_arrays(border[:, :, :, None], border[:, :, None])
+        needed = (columns < self.plan.n) & np.tri(border.shape[2], dtype=bool).T[..., None]
+        targets = np.resize(self.plan.size + np.arange(SPARE, dtype=np.int32), needed.shape)
+        targets[needed] = self.plan.place(rows[needed], columns[needed])
+        return targets
+
+
+class Fronts:
+    """The plan for a symmetric pattern. Its large index arrays are made only when asked for."""
+
+    def __init__(self, graph: Any) -> None:
+        self.n = n = graph.shape[0]
+        front, parents = _cut_up(*dissect(graph))
+        heights = [0] * (parents.size + 1)
+        for child, parent in reversed(list(enumerate(parents.tolist()))):
+            heights[parent] = max(heights[parent], heights[child] + 1)
+        height = np.array(heights[:-1])
+        self._front, self._turn = front, height[front] * n + np.arange(n)
+        self._column = _ranks(front, self._turn)
+        owners, touched = _borders(graph, front, parents, height)
+        ranks = _ranks(owners, self._turn[touched])
+        pivots, borders = np.bincount(front), np.bincount(owners, minlength=parents.size)
+
+        self.stages: list[Stage] = []
+        self.size = 0
+        self._start, widths = np.zeros((2, parents.size), int)
+        self._strides = np.zeros((2, parents.size), int)
+        for table in group_into_stages(height, pivots, borders):
+            step, lane = np.full((2, parents.size), -1)
+            own = table[table >= 0]
+            step[own], lane[own] = np.nonzero(table >= 0)
+            (steps, lanes), width = table.shape, int(pivots[own].max())
+            members = np.full((steps, width + borders[own].max(), lanes), n, np.int32)
+            for owner, row, vertex in (
+                (front, self._column, np.arange(n)),
+                (owners, width + ranks, touched),
+            ):
+                here = step[owner] >= 0
+                members[step[owner[here]], row[here], lane[owner[here]]] = vertex[here]
+            stage = Stage(self, self.size, width, members)
+            (_, _, size, inner), first = stage.members.shape, step[own] * lanes + lane[own]
+            self._start[own] = self.size + first // inner * width * size * inner + first % inner
+            self._strides[:, own], widths[own] = [[size * inner], [inner]], width
+            self.stages.append(stage)
+            self.size += stage.size
+        keys = np.concatenate([front * n + np.arange(n), owners * n + touched])
+        order = np.argsort(keys)
+        self._keys = keys[order]
+        self._rows = np.concatenate([self._column, widths[owners] + ranks])[order]
+
+    @property
+    def numbers(self) -> int:
+        """About how many numbers a factorisation keeps, with its index arrays."""
+        return 3 * self.size + sum(own.members.size * own.members.shape[2] for own in self.stages)
+
+    def place(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Where the entries between these vertices are stored."""
+        earlier = self._turn[first] < self._turn[second]
+        column, row = np.where(earlier, first, second), np.where(earlier, second, first)
+        front = self._front[column]
+        row = self._rows[np.searchsorted(self._keys, front * self.n + row)]
+        within = self._column[column] * self._strides[0, front] + row * self._strides[1, front]
+        return (self._start[front] + within).astype(np.int32)

@@ -1,0 +1,29 @@
+"""Gathers and scatters whose indices are known to be in bounds.
+
+The indices are NumPy constants. They go straight in, with no arithmetic on them that XLA would
+spend minutes folding.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+
+
+def take(values: Array, index: Any) -> Array:
+    """`values[index]`."""
+    if not index.size:
+        return jnp.zeros(index.shape, values.dtype)
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(values, index[..., None], numbers, (1,), mode=_IN_BOUNDS)
+
+
+def put(into: Array, index: Any, values: Array, how: Callable = lax.scatter_add) -> Array:
+    """`into.at[index].add(values)`, or another scatter."""
+    if not index.size:
+        return into
+    numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
+    return how(into, index[..., None], values, numbers, mode=_IN_BOUNDS)

@@ -1,0 +1,83 @@
+"""The one linear system that the solver needs, and its factorisation.
+
+    [ H + diag(diagonal)        Jᵀ     ] [x]
+    [         J           −diag(give)  ] [y]  =  right
+
+What is factorised is a quasi-definite neighbour, which exists even if rows are dependent.
+`refinement.py` then solves the system itself, and says how well.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon
+from jaxsqp._linalg.bordered import factorise_bordered
+from jaxsqp._linalg.dense import factorise_dense
+from jaxsqp._linalg.matrices import Dense, Jacobian, LowRank, Symmetric
+
+# A row gives way by ε to this power of its compliance. Less would let rounding swamp H where
+# rows are eliminated first, and more would blur rows that are nearly dependent.
+REGULARISATION = 2 / 3
+PIVOT_ROUNDINGS = 8
+
+
+class KKT(NamedTuple):
+    """The system. An infinite `diagonal` holds xⱼ at 0, and an infinite `give` holds yᵢ at 0."""
+
+    hessian: Symmetric
+    jacobian: Jacobian
+    diagonal: Array
+    give: Array
+    stiffness: Array  # of each variable: a positive stand-in for Hⱼⱼ, which sets its units
+
+    @property
+    def kept(self) -> Array:
+        """The unknowns that are not held at 0."""
+        return jnp.isfinite(jnp.concatenate([self.diagonal, self.give]))
+
+    def compliance(self) -> Array:
+        """How far each row would yield to a unit multiplier, were H the diagonal `stiffness`."""
+        squares = self.jacobian.map(jnp.square)
+        least = epsilon(self.give) ** REGULARISATION / self.stiffness
+        found = squares.times(jnp.maximum(1 / (self.stiffness + self.diagonal), least))
+        return jnp.where(found > 0, found, 1)
+
+    def units(self) -> Array:
+        """The units of x and y in which the entries are at most about 1. They are 0 if held."""
+        return (
+            jnp.concatenate([self.stiffness + self.diagonal, self.compliance() + self.give]) ** -0.5
+        )
+
+    def times(self, vector: Array) -> Array:
+        """The product with a vector that is 0 where it is held."""
+        n, kept = self.diagonal.size, self.kept
+        x, y = vector[:n], vector[n:]
+        forces = self.hessian.times(x) + self.jacobian.transposed_times(y) + self.diagonal * x
+        return jnp.where(kept, jnp.concatenate([forces, self.jacobian.times(x) - self.give * y]), 0)
+
+
+class Factors(NamedTuple):
+    """A factorisation."""
+
+    solve: Callable[[Array], Array]  # with the neighbouring system
+    convex: Array  # H is positive definite along the rows, as far as rounding can tell
+
+
+def factorise(kkt: KKT) -> Factors:
+    """The factorisation that suits the way H and J are stored."""
+    hessian, jacobian, eps, kept = kkt.hessian, kkt.jacobian, epsilon(kkt.give), kkt.kept
+    compliance = kkt.compliance()
+    give = jnp.minimum(kkt.give, compliance / eps**2) + eps**REGULARISATION * compliance
+    diagonal = jnp.minimum(kkt.diagonal, kkt.stiffness / eps**2)
+    # What eliminating the rows adds to a pivot has this rounding, which must not change its sign.
+    added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / give)
+    rounding = PIVOT_ROUNDINGS * eps * added
+    few_rows = isinstance(hessian, LowRank) and give.size + 2 * len(hessian.added) < diagonal.size
+    if isinstance(jacobian, Dense) and not few_rows:
+        solve, convex = factorise_dense(hessian, jacobian, diagonal, give, rounding, kkt.units())
+    else:
+        solve, convex = factorise_bordered(hessian, jacobian, diagonal, give, rounding)
+    return Factors(lambda right: jnp.where(kept, solve(jnp.where(kept, right, 0)), 0), convex)

@@ -1,0 +1,54 @@
+"""Every call of a dense factorisation or a triangular solve.
+
+A large batched LAPACK call can deadlock on a CPU in jaxlib 0.10, so none is made there.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+
+def _unbatched_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
+    guarded = custom_vmap(routine)
+
+    @guarded.def_vmap
+    def many(_: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        axes = [0 if own else None for own in batched]
+        in_turn, together = (jax.vmap(way, axes) for way in (sequential_vmap(routine), routine))
+        with jax.disable_jit(False):
+            found = lax.platform_dependent(*arrays, cpu=in_turn, default=together)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return guarded
+
+
+@_unbatched_on_cpu
+def cholesky(matrix: Array) -> Array:
+    """L for M = LLᵀ, from its lower triangle. It holds NaN unless M is positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@_unbatched_on_cpu
+def lu(matrix: Array) -> tuple[Array, Array]:
+    """The packed factors, with partial pivoting, and the order of the rows."""
+    return lax.linalg.lu(matrix)[::2]
+
+
+@_unbatched_on_cpu
+def solve_lu(packed: Array, order: Array, right: Array) -> Array:
+    """M⁻¹·right, from what `lu` gave."""
+    right = jnp.take(right, order, mode="clip")[:, None]
+    right = lax.linalg.triangular_solve(
+        packed, right, left_side=True, lower=True, unit_diagonal=True
+    )
+    return lax.linalg.triangular_solve(packed, right, left_side=True)[:, 0]
+
+
+@_unbatched_on_cpu
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvectors of a symmetric matrix as columns, and its eigenvalues."""
+    return lax.linalg.eigh(matrix, symmetrize_input=False)

@@ -1,0 +1,149 @@
+"""The linearised KKT conditions at a solution: which constraints hold, and how to solve them.
+
+The unknowns are the change in x, and those in the signed multipliers of the bounds and of
+the rows. A constraint that is not active has the equation "no change".
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._arrays import epsilon, largest, length, repeat, tiny
+from jaxsqp._linalg.conjugate import conjugate_gradients
+from jaxsqp._linalg.kkt import KKT, Factors, factorise
+from jaxsqp._linalg.matrices import Jacobian, Products, Symmetric
+from jaxsqp._linalg.refinement import refine
+from jaxsqp._method.state import Point
+from jaxsqp._method.stopping import STALLED_ROUNDINGS
+from jaxsqp._problem.flat import Problem
+
+WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
+INVERSE_ITERATIONS = 2
+PROBES = 8  # of a Hessian that is not stored
+
+
+class Differentiable(NamedTuple):
+    """The part of an answer that has derivatives."""
+
+    x: Array
+    f: Array
+    multipliers: Array
+    lower: Array  # the multipliers of the bounds
+    upper: Array
+
+
+class Linearised(NamedTuple):
+    """The system at a solution."""
+
+    solve: Callable[[Array], Array]  # gives NaN unless its residual is rounding
+    held: Array  # the active bounds, and then the active rows
+    strict: Array  # the minimum is, so that there is one answer
+
+
+def hessian_product(problem: Problem, at: Differentiable) -> Callable[[Array], Array]:
+    """The Hessian's product. A variable that a bound holds may have infinite curvature."""
+
+    @jax.jit  # it is used in many places, and can be slow to trace
+    def product(vector: Array) -> Array:
+        found = problem.hessian_times(at.x, jnp.ones_like(at.f), at.multipliers, vector)
+        held = (at.lower + at.upper > 0) | (problem.lower == problem.upper)
+        return jnp.where(held & ~jnp.isfinite(found), 0, found)
+
+    return product
+
+
+def _generic(like: Array, number: Array | int = 0) -> Array:
+    """A vector with no pattern, so with a share in any direction that matters."""
+    return jax.random.normal(jax.random.key(number), like.shape, like.dtype)
+
+
+def _unstored(product: Callable[[Array], Array], scale: Array) -> Products:
+    """The length of each row of H stands in for its diagonal entry."""
+    probes = lax.map(lambda k: product(scale * _generic(scale, k)), jnp.arange(PROBES))
+    return Products(product, jnp.mean(jnp.abs(probes), axis=0) / scale)
+
+
+def _stiffness(own: Array, jacobian: Jacobian, scale: Array, free: Array, active: Array) -> Array:
+    """Each variable's `own` curvature, plus what its rows pass on to it from the others."""
+    mean = jnp.sum(own * scale**2, where=free) / jnp.maximum(jnp.sum(free), 1)
+    first = jnp.maximum(own, jnp.where(mean > 0, mean, 1) / scale**2)
+    squares, found = jacobian.map(jnp.square), first
+    for _ in range(2):
+        compliance = squares.times(free / found)
+        found = own + squares.transposed_times(
+            jnp.where(active & (compliance > 0), 1 / compliance, 0)
+        )
+        found = jnp.where(free & (found > tiny(found) * first), found, first)
+    return found
+
+
+def _active(
+    problem: Problem, at: Differentiable, point: Point, own: Array, scale: Array, tol: Array
+) -> tuple[Array, Array]:
+    """The equalities are active, and so is each constraint on its limit with a clear multiplier."""
+    _, _, c, gradient, jacobian = point
+    curvature = own * jnp.maximum(jnp.abs(at.x), 1)
+    floor = jnp.minimum(tol, WEAKEST) * jnp.maximum(jnp.abs(gradient), jnp.minimum(curvature, 1))
+    pinned = (at.lower + at.upper > floor) | (problem.lower == problem.upper)
+    pushes = jnp.abs(at.multipliers) * jacobian.row_sizes(1 / (floor + tiny(floor))) > 1
+    # Interior-point steps leave a little of a multiplier on every row, however slack.
+    sizes, rounding = jacobian.row_sizes(scale), point.row_change(point.rounding(scale, 1))
+    force = jnp.abs(at.multipliers) * sizes / largest(gradient * scale)
+    slack = -c - STALLED_ROUNDINGS * rounding > sizes * jnp.fmax(jnp.sqrt(tol), jnp.fmin(force, 1))
+    return pinned, (pushes & ~slack) | problem.is_eq
+
+
+def _is_strict(kkt: KKT, solve: Callable[[Array], Array]) -> Array:
+    """Whether inverse iteration finds H to curve upwards even along its flattest free direction.
+
+    The factors cannot tell zero, or a slightly negative curvature, from their own rounding.
+    """
+    n, root = kkt.diagonal.size, jnp.sqrt(kkt.stiffness)
+
+    def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        force = last[0] / jnp.maximum(length(last[0]), tiny(root))
+        move = root * solve(jnp.pad(root * force, (0, kkt.give.size)))[:n]
+        return move, last[1] & (force @ move > -(epsilon(root) ** 0.5))
+
+    return repeat(INVERSE_ITERATIONS, iterate, (_generic(root), jnp.asarray(True)))[1]
+
+
+def linearise(
+    problem: Problem, at: Differentiable, scale: Array, tol: Array, stores_hessian: bool
+) -> Linearised:
+    """The system, for variables of this `scale`. Nothing here is differentiated."""
+    n, (gradient, jacobian, _) = at.x.size, problem.derivatives(at.x)
+    hessian: Symmetric = (
+        problem.hessian(at.x, jnp.ones_like(at.f), at.multipliers)
+        if stores_hessian
+        else _unstored(hessian_product(problem, at), scale)
+    )
+    own = jnp.abs(hessian.diagonal())
+    point = Point(at.x, *problem.values(at.x), gradient, jacobian)
+    pinned, active = _active(problem, at, point, own, scale, tol)
+    diagonal, give = (jnp.where(off, jnp.inf, 0).astype(own.dtype) for off in (pinned, ~active))
+    kkt = KKT(hessian, jacobian, diagonal, give, _stiffness(own, jacobian, scale, ~pinned, active))
+    factors = (
+        factorise(kkt) if stores_hessian else Factors(conjugate_gradients(kkt), jnp.asarray(True))
+    )
+
+    @jax.jit
+    def solve_free(right: Array) -> Array:
+        found = refine(kkt, factors.solve, right)
+        return jnp.where(found.is_accurate, found.vector, jnp.nan)
+
+    def solve(right: Array) -> Array:
+        forces, moves, gaps = jnp.split(right, [n, 2 * n])
+        forced = jnp.where(pinned, moves, 0)
+        left = jnp.concatenate([forces - hessian.times(forced), gaps - jacobian.times(forced)])
+        dx, signed = jnp.split(solve_free(left), [n])
+        on_bounds = left[:n] - hessian.times(dx) - jacobian.transposed_times(signed)
+        parts = [jnp.where(pinned, on_bounds, moves), jnp.where(active, signed, gaps)]
+        return jnp.concatenate([dx + forced, *parts])
+
+    return Linearised(
+        solve, jnp.append(pinned, active), factors.convex & _is_strict(kkt, solve_free)
+    )
