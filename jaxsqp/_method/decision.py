@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, first_true, select, when
+from jaxsqp._arrays import first_true, select, when
+from jaxsqp._method.doubts import is_better, is_upheld
 from jaxsqp._method.method import Method
-from jaxsqp._method.state import Outcome, State, Tolerances
+from jaxsqp._method.state import State, Tolerances
 from jaxsqp._method.stopping import Verdict, judge
 from jaxsqp._problem.flat import Problem
 from jaxsqp._status import RUNNING, Fault, Status
@@ -20,14 +21,6 @@ class Halt(NamedTuple):
     due: Array
     verdict: Verdict
     interruption: Array  # MAX_ITER, STOPPED or RUNNING
-
-
-def _is_better(one: Outcome, other: Outcome) -> Array:
-    """Whether one point is clearly better than the other: feasible first, and then lower."""
-    margin = epsilon(other.f) ** 0.5
-    lower = one.f < other.f - margin * jnp.abs(other.f)
-    closer = one.violation < (1 - margin) * other.violation
-    return jnp.where(other.feasible, one.feasible & lower, one.feasible | closer)
 
 
 def test(
@@ -60,7 +53,7 @@ def test(
 
     # A smaller KKT error is progress too, when rounding hides the change in Φ.
     gained = proposed & (verdict.error < 0.9 * setbacks.best_error)
-    better = _is_better(verdict.outcome, state.best)
+    better = is_better(verdict.outcome, state.best)
     setbacks = setbacks._replace(
         idle=jnp.where(gained, 0, setbacks.idle),
         kinked=setbacks.kinked & ~gained,
@@ -68,7 +61,7 @@ def test(
         fruitless=jnp.where(proposed & better, 0, setbacks.fruitless),
     )
     # A KKT point that was left for a jump gives way only to a lower point.
-    keep = jnp.where(state.best.optimal, ~better, _is_better(state.best, verdict.outcome))
+    keep = jnp.where(state.best.optimal, ~better, is_better(state.best, verdict.outcome))
     best = select(proposed & ~keep & ~due, verdict.outcome, state.best)
     halt = Halt(proposed & due, verdict, interruption)
     return state._replace(setbacks=setbacks, best=best, log=log), halt
@@ -89,14 +82,19 @@ def decide(problem: Problem, method: Method, state: State, halt: Halt) -> State:
             halt.verdict,
             saved,
         )
-        status = jnp.where(status == RUNNING, halt.interruption, status)
+        interrupted = (status == RUNNING) & (halt.interruption != RUNNING)
+        status = jnp.where(interrupted, halt.interruption, status)
         not_finite = (status == Status.STALLED) & (state.last.fault != Fault.NONE)
         status = jnp.where(not_finite, jnp.int32(Status.NONFINITE), status)
         latest = here.optimal | (status == Status.UNBOUNDED) | (status == halt.interruption)
         latest &= here.optimal | (status != RUNNING)
-        keep = jnp.where(saved.optimal, ~_is_better(here, saved), ~latest & _is_better(saved, here))
+        keep = jnp.where(saved.optimal, ~is_better(here, saved), ~latest & is_better(saved, here))
         best = select(keep, saved, here)
-        status = jnp.where(best.optimal & (status != RUNNING), jnp.int32(Status.SUCCESS), status)
+        status = first_true(
+            ((status != RUNNING) & is_upheld(best, here, interrupted), Status.SUCCESS),
+            (best.optimal & (status != RUNNING) & ~interrupted, Status.STALLED),
+            otherwise=status,
+        )
         return status, step, merit, setbacks, best
 
     unchanged = (state.status, state.step, state.merit, state.setbacks, state.best)

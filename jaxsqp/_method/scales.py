@@ -25,7 +25,17 @@ def guess_scales(x: Array, rows: int) -> Scales:
     scale = jnp.maximum(scale, RESOLUTION * epsilon(x) * size)
     zeros = jnp.zeros_like(x)
     return Scales(
-        scale, scale, zero, zeros, zeros, jnp.zeros(rows, x.dtype), zero, zero, largest(x), zero
+        scale,
+        scale,
+        zero,
+        zeros,
+        zeros,
+        jnp.zeros(rows, x.dtype),
+        zero,
+        zero,
+        largest(x),
+        zero,
+        zero,
     )
 
 
@@ -64,6 +74,17 @@ def after_step(
     curvature = jnp.clip(kept * scales.curvature, measured, most)
     hidden = jnp.where(probing, curvature @ scale, scales.hidden)
     return scales._replace(variables=scale, widest=widest, curvature=curvature, hidden=hidden)
+
+
+def with_jitter(scales: Scales, old: Point, new: Point, s: Array) -> Scales:
+    """Along a short step the slopes give the change in f exactly, so any misfit is noise."""
+    misfit = jnp.abs(new.f - old.f - (old.gradient + new.gradient) @ s / 2)
+    # A step that climbs far meets the noise of another, larger f.
+    climb = jnp.abs(new.gradient - old.gradient) @ jnp.abs(s)
+    misfit = jnp.where(climb <= jnp.maximum(jnp.abs(old.f), LENIENCY * misfit), misfit, 0)
+    reach = largest(s / scales.variables)
+    jitter = jnp.where(reach < epsilon(s) ** (1 / 3), jnp.maximum(scales.jitter, misfit), 0)
+    return scales._replace(jitter=jnp.where(reach > 0, jitter, scales.jitter))
 
 
 def at_point(scales: Scales, point: Point, multipliers: Array, objective_weight: Array) -> Scales:

@@ -79,6 +79,7 @@ class Purpose:
     RESTART = 2  # start afresh at x, and move by p only if something is not finite there
     RESUME = 3  # the same, but with what a warm start brought
     PROBE = 4  # measure the curvature along p without moving
+    TANGENT = 5  # start afresh at x, and keep the small new penalties for one step
 
 
 class Step(NamedTuple):
@@ -100,7 +101,7 @@ class Step(NamedTuple):
     def of(cls, purpose: Array | int, p: Array, pending: bool = False) -> "Step":
         """A step that no QP proposed, or the blank for one that is pending."""
         zero, none, no = jnp.zeros((), p.dtype), jnp.int32(0), jnp.asarray(False)
-        alpha = jnp.where(purpose == Purpose.RESTART, zero, 1)
+        alpha = jnp.where((purpose == Purpose.RESTART) | (purpose == Purpose.TANGENT), zero, 1)
         flag = jnp.asarray(pending)
         return cls(
             flag, none + purpose, p, zero, zero, no, no, none, jnp.zeros_like(p), alpha, none
@@ -120,6 +121,7 @@ class Scales(NamedTuple):
     f: Array  # the size of f and its slope at the start
     start: Array  # the largest |x| there
     hidden: Array  # the size of the terms that cancel in f, as the last probe found it
+    jitter: Array  # the noise in f, as short steps have shown it
 
 
 class Phase:
@@ -148,6 +150,14 @@ class Setbacks(NamedTuple):
     fruitless: Array  # remedies since the best point last got better
 
 
+class Doubt:
+    """Why a KKT point may be no minimum."""
+
+    NONE = 0
+    FRITZ_JOHN = 1  # where constraints touch, huge multipliers can cancel any gradient
+    ROUNDING = 2  # the gradient's rounding may hide the slope of a narrow valley
+
+
 class Outcome(NamedTuple):
     """A point that the solve could end with."""
 
@@ -161,6 +171,8 @@ class Outcome(NamedTuple):
     worst_row: Array
     feasible: Array
     optimal: Array
+    doubt: Array
+    noise: Array  # in f
 
 
 class Counts(NamedTuple):

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, position, tiny
-from jaxsqp._method.state import Merit, Outcome, Point, Scales, Step, Tolerances
+from jaxsqp._method import doubts
+from jaxsqp._method.state import Doubt, Merit, Outcome, Point, Scales, Step, Tolerances
 from jaxsqp._problem.flat import Problem
 
 ROUNDINGS = 4
@@ -133,7 +134,13 @@ def judge(
         worst_row=position(jnp.pad(violations, (0, 1))),
         feasible=feasible & (credible | (worst <= tolerances.feasibility_tol)),
         optimal=optimising & (error <= 1) & legible,
+        doubt=jnp.int32(Doubt.NONE),
+        noise=doubts.noise_in_f(point, scales, multipliers, residual),
     )
+    promised = tolerances.tol * jnp.maximum(largest(point.gradient), 1)
+    excused = jnp.where(stalled & (jnp.abs(residual) > promised), residual, 0)
+    doubt = doubts.doubt(problem, point, scales, outcome, excused, tolerances.tol)
+    outcome = outcome._replace(doubt=jnp.where(outcome.optimal, doubt, Doubt.NONE))
     return Verdict(
         outcome=outcome,
         feasible=feasible,

@@ -10,6 +10,7 @@ from jaxsqp._method.hessian import Secant
 from jaxsqp._method.method import Method
 from jaxsqp._method.penalty import multiplier_norm, raise_penalties
 from jaxsqp._method.safeguards import funnel
+from jaxsqp._method.safeguards.steering import MOST_RAISES
 from jaxsqp._method.safeguards.trust_region import next_radius
 from jaxsqp._method.start import first_values
 from jaxsqp._method.state import Counts, LastTrial, Merit, Point, Purpose, Scales, State, Step
@@ -66,9 +67,12 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     merit = funnel.narrowed(merit, trial.excused)
     reviewed = method.safeguards.review(state.setbacks, step, trial, s, y, scales)
     setbacks = select(descending, reviewed, state.setbacks)
-    before, scales = _next_scales(scales, point, step, secant, s, weight)
+    before, scales = _next_scales(
+        measure.with_jitter(scales, old, new, s), point, step, secant, s, weight
+    )
 
-    restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART)
+    tangent = step.purpose == Purpose.TANGENT
+    restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART) | tangent
     if method.scaling.uses_scales:
         restart |= ~sound | jnp.any(before > RESCALED * scales.variables)
     merit = method.scaling.reweigh(problem, merit, point, scales, setbacks.phase, restart)
@@ -82,7 +86,10 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         point=point,
         hessian=hessian,
         merit=merit._replace(mu=mu, nu=nu),
-        step=Step.of(Purpose.DESCEND, jnp.zeros_like(s), pending=True),
+        step=Step.of(Purpose.DESCEND, jnp.zeros_like(s), pending=True)._replace(
+            solves=jnp.int32(MOST_RAISES) * tangent
+        ),
+        duals=state.duals.released(tangent),
         scales=scales._replace(radius=radius),
         setbacks=setbacks,
     )

@@ -52,6 +52,14 @@ class LinfQP(NamedTuple):
     def apply(self, w: Array) -> Array:
         return jnp.concatenate([-w, w, self.sides(self.jacobian.times(w[1:]), -1) - w[0]])
 
+    def spread(self, multipliers: Array) -> Array:
+        """From the rows' signed multipliers, those of ζ ≥ 0 and of each side. Bounds get none."""
+        sides = jnp.maximum(self.sides(multipliers, -1), 0)
+        spare = jnp.maximum(self.mu - jnp.sum(sides), 0)
+        return jnp.concatenate(
+            [spare[None], jnp.zeros(2 * self.gradient.size + 1, spare.dtype), sides]
+        )
+
     def violation(self, p: Array) -> Array:
         """The paper's ξ(p)."""
         return jnp.max(self.sides(self.values + self.jacobian.times(p), -1), initial=0)
@@ -76,6 +84,11 @@ class Duals(NamedTuple):
         yes, no = jnp.ones(1, bool), jnp.zeros(1, bool)
         parts = [yes, at_lower, no, at_upper, rows, jnp.zeros(n_eq, bool)]
         return cls(multipliers, jnp.concatenate(parts))
+
+    def released(self, wanted: Array) -> "Duals":
+        """These, but with ζ free to rise if that is `wanted`."""
+        held = self.working_set
+        return self._replace(working_set=held & ~(wanted & (jnp.arange(held.size) == 0)))
 
     def members(self, n: int) -> tuple[Array, Array, Array]:
         """The lower bounds, upper bounds and rows in the working set."""

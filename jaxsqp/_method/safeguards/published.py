@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true
 from jaxsqp._method.arc_search import Trial
+from jaxsqp._method.doubts import is_new
 from jaxsqp._method.safeguards import restoration
 from jaxsqp._method.safeguards.stall import IDLE_LIMIT, Remedy
-from jaxsqp._method.state import Merit, Point, Scales, Setbacks, Step
+from jaxsqp._method.state import Doubt, Merit, Outcome, Point, Purpose, Scales, Setbacks, Step
 from jaxsqp._method.stopping import Verdict
 from jaxsqp._problem.flat import Problem
 from jaxsqp._status import RUNNING, Status
@@ -47,15 +48,22 @@ def give_up(
     scales: Scales,
     setbacks: Setbacks,
     verdict: Verdict,
-    _: Any,
+    best: Outcome,
 ) -> Remedy:
-    """Whatever halts the method ends it."""
+    """Whatever halts the method ends it, but for a doubtful KKT point, where it starts afresh."""
+    look = is_new(verdict.outcome, best) & (verdict.outcome.doubt != Doubt.NONE)
     starved = is_starved(merit, merit.theta(problem, point.c), step.zeta, scales)
     status = first_true(
+        (look, RUNNING),
         (verdict.outcome.optimal, Status.SUCCESS),
         (verdict.diverged & verdict.feasible, Status.UNBOUNDED),
         (starved & ~verdict.feasible, Status.INFEASIBLE),
         (setbacks.unanswered | verdict.diverged, Status.STALLED),
         otherwise=jnp.int32(RUNNING),
     )
-    return Remedy(status, step, merit, setbacks)
+    return Remedy(
+        status,
+        Step.of(Purpose.TANGENT, 0 * step.p),
+        merit,
+        setbacks._replace(unanswered=jnp.asarray(False)),
+    )

@@ -12,8 +12,19 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true, largest, tiny
 from jaxsqp._method.arc_search import Trial
+from jaxsqp._method.doubts import VALLEY_JUMP, is_new
 from jaxsqp._method.safeguards.restoration import is_starved, next_phase
-from jaxsqp._method.state import Merit, Outcome, Phase, Point, Purpose, Scales, Setbacks, Step
+from jaxsqp._method.state import (
+    Doubt,
+    Merit,
+    Outcome,
+    Phase,
+    Point,
+    Purpose,
+    Scales,
+    Setbacks,
+    Step,
+)
 from jaxsqp._method.stopping import Verdict
 from jaxsqp._problem.flat import Problem
 from jaxsqp._status import RUNNING, Status
@@ -92,25 +103,31 @@ def remedy(
     starved = is_starved(merit, theta, step.zeta, scales)
     phase, jump, returned, infeasible = next_phase(setbacks, verdict, theta, starved, exhausted)
     # A KKT point at which H curves downwards may be a saddle, which a jump will leave.
-    saddle = optimal & step.nonconvex & ~best.optimal
+    doubt = jnp.where(is_new(verdict.outcome, best), verdict.outcome.doubt, Doubt.NONE)
+    valley = doubt == Doubt.ROUNDING
+    saddle = (optimal & step.nonconvex & ~best.optimal) | valley
+    # Fresh penalties are too small for huge multipliers, so the next step goes along the tangent.
+    look = saddle | (doubt == Doubt.FRITZ_JOHN)
     # f may fall without limit only because the constraints were left behind. Then go back.
     unbounded = verdict.diverged & verdict.feasible & best.feasible
     retreat = verdict.diverged & ~unbounded & (setbacks.runaways < CAUTIOUS_TRIES)
     phase = jnp.where(retreat, Phase.RESTORE, phase)
-    switch = jump | saddle | retreat | (phase != setbacks.phase)
+    switch = jump | look | retreat | (phase != setbacks.phase)
 
     probe = failed & (setbacks.failures == PROBE) & ~switch
     purpose = first_true(
         (jump | saddle | retreat, Purpose.JUMP),
+        (look, Purpose.TANGENT),
         (probe, Purpose.PROBE),
         otherwise=jnp.int32(Purpose.RESTART),
     )
     size = jnp.where(jump & returned, SECOND_JUMP, jnp.full_like(theta, JUMP_SIZE))
     size = jnp.where(probe, 4 * epsilon(size) ** 0.5, size) * scales.variables
+    size = jnp.where(valley, VALLEY_JUMP * scales.widest, size)
     p = jnp.where(retreat, best.x - point.x, inward(problem, point.x, size))
     circling = setbacks.fruitless >= MOST_FRUITLESS
     status = first_true(
-        (optimal & ~saddle, Status.SUCCESS),
+        (optimal & ~look, Status.SUCCESS),
         (unbounded, Status.UNBOUNDED),
         (infeasible & ~best.feasible, Status.INFEASIBLE),
         (infeasible | (exhausted & ~switch) | circling, Status.STALLED),

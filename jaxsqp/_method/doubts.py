@@ -1,0 +1,81 @@
+"""Points that pass step 8's test and may be no minimum. The method leaves one to see if it is.
+
+It is kept meanwhile, and gives way only to a point that is clearly lower.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, first_true, largest, tiny
+from jaxsqp._method.state import Doubt, Outcome, Point, Scales
+from jaxsqp._problem.flat import Problem
+
+NOISE_ROUNDINGS = 4
+OUTWEIGHS = 4.0  # how far a constraint's force must exceed f's slope, to be suspect
+VALLEY_JUMP = 0.1  # of the widest scale that each variable has had
+
+
+def _may_touch(problem: Problem, point: Point, scale: Array, found: Outcome, tol: Array) -> Array:
+    """Whether constraints may be tangent close by, in which case they do not block the way.
+
+    Curves with multipliers λ that miss each other by a gap c can hide a fall of about λ²c in f.
+    """
+    of_rows, of_bounds = jnp.abs(found.multipliers), jnp.abs(found.bound_multipliers)
+    of_bounds = jnp.where(problem.lower < problem.upper, of_bounds, 0)
+    pushes = jnp.where(problem.is_eq, 0, of_rows * point.jacobian.row_sizes(scale))
+    force, slope = largest(jnp.append(pushes, of_bounds * scale)), largest(point.gradient * scale)
+    gaps = of_rows * (jnp.abs(point.c) + point.row_change(point.rounding(scale, 1)))
+    room = jnp.minimum(point.x - problem.lower, problem.upper - point.x)
+    gap = largest(jnp.append(gaps, jnp.where(of_bounds > 0, of_bounds * room, 0)))
+    return (force > OUTWEIGHS * slope) & (force / slope * gap > OUTWEIGHS * tol * slope)
+
+
+def doubt(
+    problem: Problem, point: Point, scales: Scales, found: Outcome, excused: Array, tol: Array
+) -> Array:
+    """The `Doubt` at a KKT point. `excused` is the part of ∇L that was put down to rounding."""
+    return first_true(
+        (VALLEY_JUMP * largest(excused * scales.widest) > found.noise, Doubt.ROUNDING),
+        (_may_touch(problem, point, scales.variables, found, tol), Doubt.FRITZ_JOHN),
+        otherwise=jnp.int32(Doubt.NONE),
+    )
+
+
+def noise_in_f(point: Point, scales: Scales, multipliers: Array, residual: Array) -> Array:
+    """By how much f may differ between two points that are both a minimum, but for rounding."""
+    of_x = jnp.abs(point.gradient) @ point.rounding(scales.variables, 1)
+    unspent = residual**2 * scales.variables / jnp.maximum(scales.curvature, tiny(residual))
+    own = epsilon(residual) * jnp.abs(point.f) + scales.jitter
+    return NOISE_ROUNDINGS * (
+        own + of_x + jnp.sum(unspent) + jnp.abs(multipliers) @ jnp.abs(point.c)
+    )
+
+
+def is_better(one: Outcome, other: Outcome) -> Array:
+    """Whether one point is clearly better than the other: feasible first, and then lower."""
+    margin = epsilon(other.f) ** 0.5
+    # Beside a cusp, a violation within the tolerance can buy a visible fall in f.
+    bought = jnp.where(one.optimal, 0, jnp.sum(jnp.abs(other.multipliers)) * one.violation)
+    unclear = first_true(
+        (other.doubt == Doubt.ROUNDING, other.noise + one.noise),
+        otherwise=margin * jnp.abs(other.f) + jnp.where(other.doubt != Doubt.NONE, bought, 0),
+    )
+    lower = one.f < other.f - unclear
+    closer = one.violation < (1 - margin) * other.violation
+    return jnp.where(other.feasible, one.feasible & lower, one.feasible | closer)
+
+
+def is_new(here: Outcome, saved: Outcome) -> Array:
+    """Whether this is a KKT point, and not merely the way back to one that was left."""
+    return here.optimal & (~saved.optimal | is_better(here, saved))
+
+
+def is_upheld(saved: Outcome, here: Outcome, interrupted: Array) -> Array:
+    """Whether a KKT point stands, when leaving it has led no lower than `here`.
+
+    A valley too narrow for the dtype passes for a minimum all along, with a different f each time.
+    """
+    same = here.feasible & (here.f - saved.f <= saved.noise + here.noise)
+    elsewhere = here.optimal & (here.doubt != Doubt.ROUNDING)
+    settled = ~interrupted & ((saved.doubt != Doubt.ROUNDING) | same | elsewhere)
+    return saved.optimal & ((saved.doubt == Doubt.NONE) | settled)
