@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxsqp._problem.jaxprs import live_equations, variables
 from jaxsqp.scipy import _differences
 
 
@@ -93,16 +92,12 @@ class OnHost:
 class InJax(NamedTuple):
     """A function that JAX has traced."""
 
+    given: Given
     closed: Any
     size: int
 
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, x)[0]
-
-
-def _ignores_x(jaxpr: Any) -> bool:
-    read = [atom for equation in live_equations(jaxpr, jaxpr.outvars) for atom in equation.invars]
-    return jaxpr.invars[0] not in variables([*read, *jaxpr.outvars])
 
 
 def adopt(given: Given, x0: np.ndarray) -> InJax | OnHost:
@@ -115,12 +110,5 @@ def adopt(given: Given, x0: np.ndarray) -> InJax | OnHost:
     try:
         closed = jax.make_jaxpr(traced)(x0)
     except Exception:  # NumPy, SciPy and compiled code each refuse a tracer in their own way
-        closed = None
-    if closed is None:
         return OnHost(given, x0)
-    in_jax = InJax(closed, closed.out_avals[0].size)
-    if not _ignores_x(closed.jaxpr):
-        return in_jax
-    # The function may have caught the refusal itself, and returned a constant for it.
-    on_host = OnHost(given, x0)
-    return in_jax if np.array_equal(on_host.values(x0), in_jax(jnp.asarray(x0))) else on_host
+    return InJax(given, closed, closed.out_avals[0].size)

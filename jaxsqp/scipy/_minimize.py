@@ -1,6 +1,7 @@
 """`minimize`: SciPy's arguments in, and SLSQP's fields out."""
 
 import inspect
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +14,14 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from jaxsqp._options import Options
 from jaxsqp._problem import inputs
 from jaxsqp._problem.flat import solver_numerics
+from jaxsqp._problem.layout import Variables
 from jaxsqp._result import History
 from jaxsqp._run.call import differentiable_part, prepare, to_result
 from jaxsqp._run.planning import LARGEST_BFGS
 from jaxsqp._run.solver import Answer, Solver
 from jaxsqp._run.watch import Observer, Watcher
 from jaxsqp._status import Status
+from jaxsqp.scipy._agreement import checked
 from jaxsqp.scipy._constraints import Constraint, as_rows, read_bounds, read_constraints
 from jaxsqp.scipy._differences import NOISE, Stencil
 from jaxsqp.scipy._functions import Given, InJax, OnHost, Table, adopt, looked_up
@@ -74,7 +77,7 @@ def _translate_options(
         chosen["hessian"] = "bfgs" if n <= LARGEST_BFGS else "lbfgs"
     if unknown := [name for name in given if name not in _FOR_DIFFERENCES]:
         warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
         )
     return Options(**chosen)
 
@@ -121,6 +124,35 @@ def _translate_result(
     )
 
 
+def _solve(
+    functions: list[InJax | OnHost],
+    limits: list[Constraint],
+    x: Variables,
+    sides: tuple[np.ndarray, np.ndarray],
+    given: dict[str, Any],
+    tol: float | None,
+    callback: Callable[..., Any] | None,
+    shows_table: bool,
+) -> OptimizeResult:
+    hosts, n = [own for own in functions if isinstance(own, OnHost)], x.layout.size
+    settings = _translate_options(dict(given), tol, hosts, n)
+    tables = [Table(np.ones(own.size), np.ones((own.size, n))) for own in hosts]
+    solver, task, *_ = prepare(
+        _as_separate(functions, limits), x, sides, (tables,), False, settings, None
+    )
+    if any(host.needs_differences for host in hosts):
+        task = task._replace(tolerances=task.tolerances._replace(gradient_noise=np.float64(NOISE)))
+    if hosts or callback or shows_table:
+        stencil = Stencil(*sides, given.get("eps"), given.get("finite_diff_rel_step"))
+        title = str(solver.plan) if shows_table else None
+        watcher = Watcher(x.layout, title, 0, callback and _observer(callback))
+        answer = run_stepwise(solver, task, hosts, stencil, watcher)
+    else:
+        run = solver_numerics()(solver.run_mappable)
+        answer = solver.staged.cache.get(("answer", solver), lambda: jax.jit(run))(task)
+    return _translate_result(solver, answer, functions[0], hosts)
+
+
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -140,8 +172,8 @@ def minimize(
     The call runs in float64, whatever JAX's own setting is.
 
     Args:
-        fun: The objective `fun(x, *args)`. If JAX cannot trace it, it runs on the host.
-            The same holds for each constraint.
+        fun: The objective `fun(x, *args)`. If JAX cannot trace it, or the trace differs from
+            a call with NumPy arrays, it runs on the host. The same holds for each constraint.
         x0: The start: a number, or a one-dimensional list or array.
         args: Further arguments to `fun`, passed untouched. Anything but a tuple is one argument.
         method: Ignored. The method is always that of `solve`.
@@ -180,25 +212,12 @@ def minimize(
         functions = [adopt(own, inside) for own in (objective, *(limit.given for limit in limits))]
         if functions[0].size != 1:
             raise ValueError(f"fun must return a scalar, not {functions[0].size} values.")
-        hosts = [own for own in functions if isinstance(own, OnHost)]
-        settings = _translate_options(given, tol, hosts, start.size)
-        tables = [Table(np.ones(own.size), np.ones((own.size, start.size))) for own in hosts]
-        solver, task, *_ = prepare(
-            _as_separate(functions, limits), x, sides, (tables,), False, settings, None
-        )
-        if any(host.needs_differences for host in hosts):
-            task = task._replace(
-                tolerances=task.tolerances._replace(gradient_noise=np.float64(NOISE))
-            )
-        if hosts or callback or detail >= 2:
-            stencil = Stencil(*sides, given.get("eps"), given.get("finite_diff_rel_step"))
-            title = str(solver.plan) if detail >= 2 else None
-            watcher = Watcher(x.layout, title, 0, callback and _observer(callback))
-            answer = run_stepwise(solver, task, hosts, stencil, watcher)
-        else:
-            run = solver_numerics()(solver.run_mappable)
-            answer = solver.staged.cache.get(("answer", solver), lambda: jax.jit(run))(task)
-        found = _translate_result(solver, answer, functions[0], hosts)
+        functions = checked(functions, inside, *sides)
+        while True:
+            found = _solve(functions, limits, x, sides, given, tol, callback, detail >= 2)
+            trusted, functions = functions, checked(functions, found.x, *sides)
+            if all(map(operator.is_, trusted, functions)):
+                break
     if detail >= 1:
         print(f"{found.message} (Exit mode {found.status})")
         print(f"    Current function value: {found.fun}\n    Iterations: {found.nit}")
