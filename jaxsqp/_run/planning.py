@@ -69,7 +69,7 @@ class Plan:
         return Method(
             options,
             models[self.hessian],
-            ActiveSet() if one_at_a_time else wide,
+            ActiveSet(use_osqp=options.qp == "osqp") if one_at_a_time else wide,
             safeguards.SCALED if options.scaling else safeguards.UNSCALED,
             safeguards.GUARDED if options.safeguards else safeguards.UNGUARDED,
         )
@@ -207,6 +207,12 @@ def _choose(staged: Staged, x0: Any, data: Data, options: Options, use_asdex: bo
     key = ("plan", options.hessian, insist, sparsity.pattern_key(data.parameters))
     with jax.core.eval_context():
         return staged.cache.get(key, lambda: _detect(staged, data, options, look, exact) or dense)
+
+
+def may_need_hessians(n: int, options: Options) -> bool:
+    """Whether the plan for n variables could have exact Hessians."""
+    may_be_sparse = options.structure == "sparse" or (options.structure == "auto" and n > SMALL)
+    return options.hessian == "exact" or (options.hessian == "auto" and may_be_sparse)
 
 
 def plan_for(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:

@@ -15,7 +15,7 @@ from jaxsqp._qp.wide import Wide
 
 N, ROWS, EQUALITIES = 6, 9, 2
 SOLVERS = {
-    "active set": ActiveSet(),
+    "active set": ActiveSet(use_osqp=False),
     "wide": Wide(definite=False, use_osqp=False, steps_per_call=None, hurried=False),
     "wide after BoxOSQP": Wide(definite=True, use_osqp=True, steps_per_call=2, hurried=False),
 }

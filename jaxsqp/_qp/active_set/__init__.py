@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._qp.active_set import head_start
+from jaxsqp._qp.active_set import admm, head_start
 from jaxsqp._qp.active_set.basis import Basis, active_basis, empty_basis
 from jaxsqp._qp.active_set.pivoting import solve_from
 from jaxsqp._qp.active_set.whitened import whiten
@@ -17,6 +17,8 @@ from jaxsqp._qp.linf import Duals, LinfQP, QPSolution
 class ActiveSet:
     """A `QPSolver` for dense BFGS. It finishes each QP in one call."""
 
+    use_osqp: bool  # to find the working set, which is then polished
+
     def workspace(self, duals: Duals, x: Array) -> Basis | None:
         if x.size < head_start.FEWEST_VARIABLES:
             return None
@@ -26,7 +28,13 @@ class ActiveSet:
         whitened, n = whiten(qp), qp.gradient.size
         if workspace is not None:
             workspace = head_start.refresh(whitened, guess.working_set, workspace)
-        (w, y, multipliers, _), held = solve_from(whitened, guess.working_set, workspace)
+        held, basis = guess.working_set, workspace
+        if self.use_osqp:
+            basis = empty_basis(n + 1, held.size, qp.gradient.dtype) if basis is None else basis
+            held, basis = admm.working_set(
+                whitened, qp.n_eq, held, qp.spread(guess.multipliers), basis
+            )
+        (w, y, multipliers, _), held = solve_from(whitened, held, basis)
         first, second = qp.fold(multipliers)
         # Rounding can make the search cycle. Multipliers that then break (13) mean nothing.
         most = qp.mu + qp.nu * jnp.abs(w[0]) + multipliers[n + 1]

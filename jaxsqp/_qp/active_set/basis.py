@@ -110,6 +110,15 @@ def release(basis: Basis, constraint: Array) -> Basis:
     )
 
 
+def release_all(basis: Basis, unwanted: Array) -> Basis:
+    """`release` each unwanted constraint that is admitted."""
+    return lax.while_loop(
+        lambda basis: jnp.any(unwanted & basis.admitted),
+        lambda basis: release(basis, position(unwanted & basis.admitted)),
+        basis,
+    )
+
+
 def active_basis(jacobian: Array, rows: Array) -> Basis:
     """The basis of the chosen rows.
 

@@ -84,8 +84,7 @@ class Wide:
             return select(all_finite(w, found), at._replace(w=w, multipliers=found, held=held), at)
 
         if self.use_osqp:
-            unguided = (workspace.steps == 0) & ~jnp.any(guess.multipliers != 0)
-            at = if_any(unguided, start_by_osqp, shape, at)
+            at = if_any(workspace.finished & ~at.interior, start_by_osqp, shape, at)
         take_step = functools.partial(step, qp, shape, factorise, multipliers, self.hurried)
         if self.steps_per_call is None:
             at = lax.while_loop(lambda at: ~at.finished, take_step, at)

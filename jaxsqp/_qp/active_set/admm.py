@@ -1,0 +1,75 @@
+"""BoxOSQP's steps towards the working set, with the basis as their linear solver."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._arrays import epsilon
+from jaxsqp._qp.active_set.basis import Basis, admit_all, release_all
+from jaxsqp._qp.active_set.whitened import WhitenedQP
+from jaxsqp._qp.osqp import BoxQP, admm_step
+
+MOST_STEPS = 6
+STIFFNESS = -0.4  # ρ on the working set, as a power of ε
+
+
+class _Progress(NamedTuple):
+    basis: Basis
+    held: Array
+    multipliers: Array
+    steps: Array
+    changed: Array
+
+
+def _step(qp: WhitenedQP, basis: Basis, multipliers: Array) -> Array:
+    """The multipliers after a step that is stiff on the basis' constraints."""
+    vectors, taken, admitted = basis.vectors, basis.taken, basis.admitted
+    rho = epsilon(vectors) ** STIFFNESS * jnp.sum(vectors**2, axis=1)
+    give = jnp.where(taken, 1 / rho, 0)
+
+    def solve(right: Array) -> Array:
+        """Exact along the free slots, and to second order in 1/ρ along the taken ones."""
+        coordinates = vectors @ right
+        first = give * coordinates
+        return jnp.where(taken, first - give * (vectors @ (first @ vectors)), coordinates) @ vectors
+
+    upper = qp.limits + jnp.where(admitted, 0, qp.noise)
+    box = BoxQP(
+        linear=qp.gradient @ qp.factor,
+        hessian=lambda y: y,
+        rows=lambda y: qp.apply(qp.factor @ y),
+        lower=jnp.full_like(upper, -jnp.inf),
+        upper=upper,
+    )
+    start = jnp.where(admitted, upper, 0), jnp.where(admitted, multipliers, 0)
+    return admm_step(box, basis.by_constraint(rho), solve, *start)[1]
+
+
+def _one_side_each(found: Array, admitted: Array, n_eq: int) -> Array:
+    """While ζ = 0 an equality is held on one side: the other, if its multiplier changed sign."""
+    if not n_eq:
+        return found
+    (others, sides), was = jnp.split(found, [found.size - 2 * n_eq]), admitted[-2 * n_eq :]
+    (first, second), (was_first, was_second) = sides.reshape(2, -1), was.reshape(2, -1)
+    upper = jnp.where(was_first, first, jnp.where(was_second, ~second, ~second | first))
+    return jnp.append(others, jnp.where(found[0], jnp.append(upper, ~upper), sides))
+
+
+def working_set(
+    qp: WhitenedQP, n_eq: int, held: Array, multipliers: Array, basis: Basis
+) -> tuple[Array, Basis]:
+    """Step from the last QP's working set and multipliers until the set stays as it is."""
+
+    def step(last: _Progress) -> _Progress:
+        basis = release_all(last.basis, ~last.held)
+        basis, _ = admit_all(basis, last.held & ~basis.admitted, qp.normal)
+        multipliers = _step(qp, basis, last.multipliers)
+        held = _one_side_each(multipliers > 0, basis.admitted, n_eq)
+        return _Progress(basis, held, multipliers, last.steps + 1, jnp.any(held != last.held))
+
+    first = _Progress(
+        basis, held & jnp.isfinite(qp.limits), multipliers, jnp.int32(0), jnp.asarray(True)
+    )
+    found = lax.while_loop(lambda last: last.changed & (last.steps < MOST_STEPS), step, first)
+    return found.held, found.basis

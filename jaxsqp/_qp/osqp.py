@@ -1,0 +1,78 @@
+"""A step of jaxopt's BoxOSQP, on factors that the caller has. Nothing else imports jaxopt.
+
+ADMM is quickest with a large ρ on the active constraints and a small one on the others. Its
+linear system is then that of the working set, which the polish needs anyway.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import tiny
+
+Linear = Callable[[Array], Array]
+
+
+class BoxQP(NamedTuple):
+    """Minimise linear·w + ½w·hessian(w) subject to lower ≤ rows(w) ≤ upper."""
+
+    linear: Array
+    hessian: Linear
+    rows: Linear
+    lower: Array
+    upper: Array
+
+
+@functools.cache
+def _jaxopt() -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
+        import jaxopt
+    return jaxopt
+
+
+class _Factorised(NamedTuple):
+    """Stands in for BoxOSQP's own linear solvers, which would start from nothing in each QP."""
+
+    solve: Linear
+
+    def init_state(self, *_: Any) -> None:
+        return None
+
+    def update_stepsize(self, *_: Any) -> None:
+        return None
+
+    def run(self, right: Array, _: Any) -> tuple[Array, None]:
+        return self.solve(right), None
+
+
+def admm_step(
+    qp: BoxQP, rho: Array, solve: Linear, limits: Array, multipliers: Array
+) -> tuple[Array, Array]:
+    """w and the multipliers after one step. The constraints that it leaves slack get exactly 0.
+
+    It starts with each constraint at its value in `limits`. `solve` inverts H + Aᵀ·diag(rho)·A.
+    """
+    # BoxOSQP has one ρ, so each constraint's own goes into its units.
+    units, origin = jnp.sqrt(jnp.maximum(rho, tiny(rho))), jnp.zeros_like(qp.linear)
+    solver = _jaxopt().BoxOSQP(
+        matvec_Q=lambda _, w: qp.hessian(w),
+        matvec_A=lambda _, w: units * qp.rows(w),
+        check_primal_dual_infeasability=False,
+        rho_start=1.0,
+        sigma=0.0,
+        momentum=1.0,
+    )
+    solver._eq_qp_solve_impl = _Factorised(solve)
+    lower, upper, duals = units * qp.lower, units * qp.upper, multipliers / units
+    problem = ((None, qp.linear), None, (lower, upper))
+    start = solver.init_params(origin, *problem)
+    start = start._replace(primal=(origin, units * limits), dual_eq=duals)
+    # With `iter_num` at 1, ρ stays as it is and nothing tests for an end.
+    state = solver.init_state(start, *problem)._replace(iter_num=1)
+    (w, z), duals, _ = solver.update(start, state, *problem).params
+    return w, jnp.where((z == lower) | (z == upper), units * duals, 0)
