@@ -9,6 +9,7 @@ import jax
 from jaxsqp._options import DEFAULT_OPTIONS, Options
 from jaxsqp._problem import inputs
 from jaxsqp._result import Result
+from jaxsqp._run.buffers import detached
 from jaxsqp._run.call import prepare, solve_task, warm_start_for
 
 
@@ -70,4 +71,5 @@ def solve(
     compiled = solver.staged.cache.get(
         solver, lambda: jax.jit(functools.partial(solve_task, solver))
     )
-    return call.restore(compiled(call.task._replace(warm=warm_start_for(warm_start, solver))))
+    task = call.task._replace(warm=warm_start_for(warm_start, solver))
+    return call.restore(compiled(detached(task)))

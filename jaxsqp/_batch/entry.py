@@ -18,6 +18,7 @@ from jaxsqp._problem.flat import Data
 from jaxsqp._problem.layout import Layout, is_numeric
 from jaxsqp._problem.tracing import chosen
 from jaxsqp._result import Result
+from jaxsqp._run.buffers import detached
 from jaxsqp._run.call import differentiable_part, prepare, to_result, warm_start_for
 from jaxsqp._run.devices import devices
 from jaxsqp._run.solver import Task
@@ -121,6 +122,6 @@ def solve_batch(
     batch, split = Batch(call.solver, jax.tree.structure(task)), Split.of(task, marked)
     if _needs_one_program(split.leaves()):
         mapped = call.solver.staged.cache.get(batch, lambda: jax.jit(batch.solve_mapped))
-        return call.restore(mapped(*split))
+        return call.restore(mapped(*detached(split)))
     with jax.set_mesh(None):  # the caller's mesh would clash with the batch's own
         return call.restore(_solve_in_chunks(batch, split, size, progress))

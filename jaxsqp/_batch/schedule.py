@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import itertools
-import math
 import os
 import threading
 import time
@@ -18,10 +17,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsqp._batch.chunk import Solved
 from jaxsqp._batch.program import AXIS, Program
+from jaxsqp._run.buffers import aligned_empty
 
 CHUNK_SECONDS = 0.05  # long beside the cost of a call, short beside a person's patience
 CHUNK_GROWTH = 8
-ALIGNMENT = 64  # bytes; JAX on a CPU adopts an array so aligned, and copies any other
 
 
 def _cores() -> int:
@@ -32,13 +31,6 @@ def _on_host(leaf: Any) -> np.ndarray:
     if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
         return multihost_utils.process_allgather(leaf, tiled=True)
     return np.asarray(leaf)
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + ALIGNMENT, np.uint8)
-    offset = -raw.ctypes.data % ALIGNMENT
-    return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
 def _place(value: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
@@ -118,7 +110,7 @@ def solve_from_host(
     mesh, x64 = program.mesh, jax.enable_x64.value
     batched, shared = jax.tree.map(_on_host, batched), _place(shared, mesh, PartitionSpec())
     answers = jax.tree.map(
-        lambda leaf: _aligned_empty((size, *leaf.shape[2:]), leaf.dtype), program.compiled.out_info
+        lambda leaf: aligned_empty((size, *leaf.shape[2:]), leaf.dtype), program.compiled.out_info
     )
     on_cpu = mesh.devices.flat[0].platform == "cpu"
     workers = min(_cores(), size) if on_cpu and mesh.size == 1 else 1

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 DEEPEST = 8
-_VALUES = (str, bytes, int, type(None), np.dtype, jax.tree_util.PyTreeDef, jax.ShapeDtypeStruct)
+_VALUES = (str, bytes, int, bool, type(None), jax.tree_util.PyTreeDef, jax.ShapeDtypeStruct)
 
 
 class Same:
@@ -53,58 +53,63 @@ def _assigns_nonlocal(code: types.CodeType) -> bool:
     )
 
 
+def _is_a_wrapper(value: Any) -> bool:
+    """Whether it is a frozen record of JAX's or Equinox's, whose fields are all there is to it."""
+    library = type(value).__module__.partition(".")[0]
+    frozen = dataclasses.is_dataclass(value) and vars(type(value)).get("__setattr__")
+    return bool(frozen) and library in ("jax", "equinox")
+
+
 def _snapshot(value: Any, depth: int) -> object:
-    """Equal code over equal immutable values behaves alike. All else must be the same object."""
+    """Equal code over equal immutable values behaves alike. All else must be the same object.
+
+    The types are matched exactly, since a subclass can hold anything.
+    """
     parts: Any
-    if isinstance(value, _VALUES):
-        return type(value), value
-    if isinstance(value, float):
-        return type(value), value.hex()
+    kind = type(value)
+    if kind in _VALUES or isinstance(value, np.dtype):
+        return kind, value
+    if kind is float or isinstance(value, np.number):
+        return kind, np.asarray(value).tobytes()
     if depth == DEEPEST:
         return Same(value)
-    if isinstance(value, types.FunctionType) and not _assigns_nonlocal(value.__code__):
-        cells = _closed_over(value)
-        parts = [
-            value.__code__,
-            value.__globals__,
-            value.__defaults__,
-            value.__kwdefaults__,
-            *cells,
-        ]
-    elif isinstance(value, types.MethodType):
+    if kind is types.FunctionType and not _assigns_nonlocal(value.__code__):
+        parts = [value.__code__, value.__globals__, value.__defaults__, value.__kwdefaults__]
+        parts += [*_closed_over(value), *vars(value).items()]
+    elif kind is types.MethodType:
         parts = [value.__func__, value.__self__]
-    elif isinstance(value, types.BuiltinMethodType):  # such as a list's `append`
+    elif kind is types.BuiltinMethodType:  # such as a list's `append`
         parts = [value.__qualname__, value.__self__]
-    elif isinstance(value, functools.partial):
-        parts = [value.func, value.args, *value.keywords.items()]
-    elif isinstance(value, tuple):
+    elif kind is functools.partial:
+        parts = [value.func, value.args, *value.keywords.items(), *vars(value).items()]
+    elif isinstance(value, tuple) and not hasattr(value, "__dict__"):
         parts = value
-    elif dataclasses.is_dataclass(value) and vars(type(value)).get("__setattr__"):  # frozen
+    elif _is_a_wrapper(value):
         parts = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
     else:
         return Same(value)
-    return type(value), *(_snapshot(part, depth + 1) for part in parts)
+    return kind, *(_snapshot(part, depth + 1) for part in parts)
 
 
-class _Closure:
+class Behaviour:
     """Compared as both stand now, because a compiled program calls the one it was made with."""
 
-    def __init__(self, function: Any) -> None:
-        self.function = function
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
     def __hash__(self) -> int:
-        return hash(type(self.function))
+        return hash(type(self.value))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Closure) and (
-            _snapshot(self.function, 0) == _snapshot(other.function, 0)
+        return isinstance(other, Behaviour) and (
+            _snapshot(self.value, 0) == _snapshot(other.value, 0)
         )
 
 
 def identity(value: Any) -> Any:
-    """A key that is equal only for objects that do the same."""
+    """A key for a parameter of one of JAX's operations, which is equal only if it does the same."""
     if callable(value) and not isinstance(value, type):
-        return _Closure(value)
+        return Behaviour(value)
     try:
         hash(value)
     except TypeError:

@@ -59,14 +59,16 @@ class Contents:
     def __init__(self, *traces: Any) -> None:
         self.scalars: list[np.ndarray] = []
         self.arrays: list[Any] = []
-        self.has_rules = False  # custom derivatives, which the structure does not cover
+        self.rules: set[str] = set()  # custom derivatives, which the structure does not cover
+        self.is_opaque = False  # it holds an array that cannot be passed as data
         self.structure = tuple(self._trace(trace, True) for trace in traces)
 
     def _value(self, value: Any, aval: Any, is_literal: bool, opened: bool) -> Hashable:
         if not opened:
+            self.is_opaque |= not is_literal or bool(aval.shape)
             return aval, digest(value)
         if is_literal and not aval.shape:
-            self.scalars.append(np.asarray(value, aval.dtype))
+            self.scalars.append(np.array(value, aval.dtype))
         else:
             self.arrays.append(value)
         return aval
@@ -95,7 +97,11 @@ class Contents:
         bodies = BODIES[name] if opened and _can_open(equation) else ()
         found = [self._parameter(parameters[key], True) for key in bodies]
         is_custom = name.startswith(("custom_jvp", "custom_vjp"))
-        self.has_rules |= is_custom
+        if is_custom:  # known by where its function is defined
+            own = (getattr(value, "jaxpr", None) for value in parameters.values())
+            self.rules.add(
+                str([jaxpr.debug_info.func_src_info for jaxpr in own if hasattr(jaxpr, "eqns")])
+            )
         for key, value in parameters.items():
             is_rule = is_custom and not isinstance(value, int) and not hasattr(value, "eqns")
             if key not in bodies and not is_rule:

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._problem.inputs import is_traced
 from jaxsqp._problem.jaxprs import Contents, live_equations, refill
 from jaxsqp._problem.layout import Layout, Variables
-from jaxsqp._problem.tracing import Trace, Traces, chosen
+from jaxsqp._problem.rules import rules_key
+from jaxsqp._problem.tracing import Trace, Traces, chosen, is_abstract
 
 T = TypeVar("T")
 
@@ -70,7 +70,7 @@ class Function(NamedTuple):
         return jax.core.eval_jaxpr(jaxpr, (), x, *jax.tree.leaves(parameters))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Staged:
     """A problem without its values, and what has been compiled for it."""
 
@@ -112,51 +112,6 @@ class _Family:
 _families = Cache(MOST_PROBLEMS)
 
 
-def _derivative(closed: Any) -> Any | None:
-    """The trace of a derivative with respect to every float, in which rules are written out."""
-    types = [variable.aval for variable in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
-    moving = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in types]
-    count = len(closed.jaxpr.constvars)
-
-    def total(floats: list[Array], inputs: Sequence[Any]) -> Any:
-        given = iter(floats)
-        filled = [next(given) if own else a for a, own in zip(inputs, moving, strict=True)]
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, filled[:count], *filled[count:])
-        return sum(
-            jnp.sum(jnp.abs(y) ** 2) for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact)
-        )
-
-    def reverse(*inputs: Any) -> Any:
-        return jax.grad(total)(chosen(inputs, moving), inputs)
-
-    def forward(*inputs: Any) -> Any:
-        floats = chosen(inputs, moving)
-        return jax.jvp(lambda own: total(own, inputs), (floats,), (floats,))[1]
-
-    # Some inputs may allow no derivative. Then x alone must do.
-    for alone in (False, True):
-        moving = [i == count for i in range(len(moving))] if alone else moving
-        for mode in (reverse, forward):
-            try:
-                return jax.make_jaxpr(mode)(*types)
-            except Exception:  # libraries refuse with errors of every kind
-                continue
-    return None
-
-
-def _rules_key(traces: Sequence[Trace], contents: Contents, order: int) -> Hashable:
-    """The traces' derivatives, with no values in them but those that the rules hold."""
-    keys = []
-    for closed in _opened(traces, contents.arrays, contents.scalars, iter):
-        for _ in range(order):
-            if (closed := _derivative(closed)) is None:
-                break
-            keys.append((found := Contents(closed)).frozen())
-            if not found.has_rules:
-                break
-    return tuple(keys)
-
-
 def _opened(
     traces: Sequence[Trace], arrays: Any, scalars: Any, each_scalar: Callable[[Any], Any]
 ) -> list[Any]:
@@ -180,7 +135,9 @@ def _packed(scalars: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     return {dtype.name: np.array(group) for dtype, group in groups.items()}
 
 
-def _build(traces: Traces, contents: Contents, x: Variables, changing: dict[str, Any]) -> Staged:
+def _functions(
+    traces: Traces, contents: Contents, changing: dict[str, Any]
+) -> tuple[Function, ...]:
     def each_scalar(given: dict[str, Array]) -> Any:
         sources = {name: iter(jnp.unstack(values)) for name, values in given.items()}
         return (
@@ -189,8 +146,19 @@ def _build(traces: Traces, contents: Contents, x: Variables, changing: dict[str,
 
     opened = _opened(traces.functions, contents.arrays, changing, each_scalar)
     pairs = zip(traces.functions, opened, strict=True)
-    functions = tuple(Function(own.name, closed.jaxpr, own.gives) for own, closed in pairs)
-    return Staged(functions, x.layout, x.dtype, jax.default_matmul_precision.value)
+    return tuple(Function(own.name, closed.jaxpr, own.gives) for own, closed in pairs)
+
+
+def _rules_key(traces: Traces, contents: Contents, inputs: list[Any], second: bool) -> Hashable:
+    """What the custom rules do, with no values in it but those that the rules hold."""
+    opened = _opened(traces.functions, contents.arrays, contents.scalars, iter)
+    # Only a traced value can be differentiated, or one that stands for a batch of them.
+    moving = [
+        True,
+        *map(is_abstract, [*inputs, *contents.arrays]),
+        *[False] * len(contents.scalars),
+    ]
+    return tuple(rules_key(closed, moving, second) for closed in opened)
 
 
 def stage(traces: Traces, x: Variables, args: Any, second: bool) -> tuple[Staged, Parameters]:
@@ -198,10 +166,9 @@ def stage(traces: Traces, x: Variables, args: Any, second: bool) -> tuple[Staged
     leaves = jax.tree.leaves(args)
     inputs = chosen(leaves, traces.is_input)
     contents = Contents(*(own.closed for own in traces.functions))
-    order = 2 if second or is_traced((inputs, contents.arrays)) else 1
     key = (
         contents.structure,
-        contents.has_rules and _rules_key(traces.functions, contents, order),
+        bool(contents.rules) and _rules_key(traces, contents, inputs, second),
         tuple(own.gives for own in traces.functions),
         (x.layout, x.dtype, jax.enable_x64.value, jax.default_matmul_precision.value),
     )
@@ -215,7 +182,11 @@ def stage(traces: Traces, x: Variables, args: Any, second: bool) -> tuple[Staged
     family.changing |= {name for name in values if values[name] != family.first[name]}
     changing = {name: scalars[name] for name in sorted(family.changing)}
     if (staged := family.staged.get(frozenset(changing))) is None:
-        staged = _build(traces, contents, x, changing)
+        functions = _functions(traces, contents, changing)
+        staged = Staged(functions, x.layout, x.dtype, jax.default_matmul_precision.value)
         family.release()
         family.staged = {frozenset(changing): staged}
+    elif contents.rules or contents.is_opaque:
+        # What the earlier rules and arrays hold may have changed since, and may be compiled yet.
+        staged.functions = _functions(traces, contents, changing)
     return staged, Parameters(tuple(inputs), tuple(contents.arrays), changing)

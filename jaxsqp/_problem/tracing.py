@@ -139,7 +139,8 @@ def chosen(leaves: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
     return [leaf for leaf, mark in zip(leaves, marks, strict=True) if mark]
 
 
-def _is_abstract(leaf: Any) -> bool:
+def is_abstract(leaf: Any) -> bool:
+    """Whether a leaf has a type and no value."""
     return isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
 
 
@@ -168,8 +169,8 @@ def trace(functions: Sequence[Any], x: Variables, args: Any, has_aux: bool) -> T
     cannot take that, all of them are passed untouched, and then more and more are traced.
     """
     leaves, errors = jax.tree.leaves(args), []
-    rules = (_is_float, _is_abstract, _is_float_or_array, _is_traceable)
-    choices = (tuple(_is_abstract(leaf) or rule(leaf) for leaf in leaves) for rule in rules)
+    rules = (_is_float, is_abstract, _is_float_or_array, _is_traceable)
+    choices = (tuple(is_abstract(leaf) or rule(leaf) for leaf in leaves) for rule in rules)
     for is_input in dict.fromkeys(choices):
         try:
             found = [
