@@ -72,19 +72,6 @@ def when(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
     )
 
 
-def if_any(condition: Array, change: Callable[[U, T], T], source: U, value: T) -> T:
-    """`when`, for a rare and costly change: a vectorised batch skips it if no lane wants it.
-
-    The costly work must depend on `source`, or XLA moves it out of the loop and always does it.
-    """
-
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        wanted, tied = lax.optimization_barrier((carry[0], source))
-        return ~wanted, change(tied, carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
-
-
 def repeat(count: int, change: Callable[[Array, T], T], value: T) -> T:
     """A loop of fixed length, which needs no decision from an accelerator's host."""
     lean = jax.disable_jit(jax.config.values["jax_disable_jit"])

@@ -73,6 +73,9 @@ def admm_step(
     start = solver.init_params(origin, *problem)
     start = start._replace(primal=(origin, units * limits), dual_eq=duals)
     # With `iter_num` at 1, ρ stays as it is and nothing tests for an end.
-    state = solver.init_state(start, *problem)._replace(iter_num=1)
+    state = solver.init_state(start, *problem)
+    state = state._replace(
+        iter_num=1, error=jnp.zeros((), rho.dtype), rho_bar=jnp.ones((), rho.dtype)
+    )
     (w, z), duals, _ = solver.update(start, state, *problem).params
     return w, jnp.where((z == lower) | (z == upper), units * duals, 0)

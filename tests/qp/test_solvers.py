@@ -16,6 +16,7 @@ from jaxsqp._qp.wide import Wide
 N, ROWS, EQUALITIES = 6, 9, 2
 SOLVERS = {
     "active set": ActiveSet(use_osqp=False),
+    "active set after BoxOSQP": ActiveSet(use_osqp=True),
     "wide": Wide(definite=False, use_osqp=False, steps_per_call=None, hurried=False),
     "wide after BoxOSQP": Wide(definite=True, use_osqp=True, steps_per_call=2, hurried=False),
 }
@@ -92,7 +93,7 @@ def lower_bound(qp, multipliers, size):
 def test_the_step_and_its_multipliers_close_the_duality_gap(name, dtype, share, kind):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     small = float(eps) ** (3 / 8)
-    if kind in ("huge mu", "ties") and name != "active set":
+    if kind in ("huge mu", "ties") and name.startswith("wide"):
         share = max(share, 1e-4)  # the wide steps ask for less when a QP takes many of them
     for _ in range(25):
         qp = draw(kind, rng, small)

@@ -9,7 +9,6 @@ import pytest
 from support import HS71_RHS, QUICK, hs71_sides, run_python, solve_hs71
 
 import jaxsqp
-from jaxsqp._qp.wide import osqp
 
 
 def test_each_function_is_traced_once_in_a_call(compilations):
@@ -29,15 +28,6 @@ def test_each_function_is_traced_once_in_a_call(compilations):
     assert calls == ["f", "ineq"] * 2
     assert len(compilations) == 1
     np.testing.assert_allclose(result.x, [-2, -2])
-
-
-@pytest.mark.parametrize("qp", ["osqp", "active-set"])
-def test_box_osqp_starts_an_accelerators_qp_unless_it_is_turned_off(qp, monkeypatch):
-    asked, jaxopt = [], osqp._jaxopt
-    monkeypatch.setattr(osqp, "_jaxopt", lambda: asked.append(qp) or jaxopt())
-    options = jaxsqp.Options(qp=qp, tune_for_cpu=False)
-    jax.eval_shape(lambda: jaxsqp.solve(jnp.sum, np.ones(3), ineq=jnp.exp, options=options))
-    assert bool(asked) == (qp == "osqp")
 
 
 def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):

@@ -9,11 +9,10 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import all_finite, epsilon, if_any, repeat, select
+from jaxsqp._arrays import epsilon, repeat, select
 from jaxsqp._linalg.matrices import Jacobian, LowRank
 from jaxsqp._linalg.systems import rigidity, system
 from jaxsqp._qp.linf import Duals, LinfQP, QPSolution
-from jaxsqp._qp.wide import osqp
 from jaxsqp._qp.wide.iterate import Iterate, completed, inside
 from jaxsqp._qp.wide.newton import Geometry, geometry
 from jaxsqp._qp.wide.steps import MOST_STEPS, step
@@ -52,7 +51,7 @@ class Wide:
     """A `QPSolver` for any H and J."""
 
     definite: bool  # H is positive definite by construction
-    use_osqp: bool  # to start a QP that has no earlier one to go by
+    use_osqp: bool  # to find the working set, which is then polished
     steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
     # A large problem cannot afford a dozen steps in each QP. So each stops early and hands its
     # interior point on, and μ is raised to meet the rows without solving again.
@@ -69,7 +68,7 @@ class Wide:
             floor = epsilon(qp.gradient) * shape.stiffness
             begun = begun._replace(shift=jnp.maximum(begun.shift, floor))
         multipliers = begun.multipliers
-        if self.hurried:
+        if self.hurried and not self.use_osqp:
             unsettled = workspace.interior & ((workspace.wrong > SETTLED) | ~workspace.solved)
             begun = select(
                 unsettled,
@@ -78,14 +77,9 @@ class Wide:
             )
         at = select(workspace.finished, begun, workspace)
 
-        def start_by_osqp(shape: Geometry, at: Iterate) -> Iterate:
-            w, found = osqp.first_answer(qp, shape, factorise, multipliers, osqp.ITERATIONS)
-            held = completed(qp, shape, found > 0, at.firm)
-            return select(all_finite(w, found), at._replace(w=w, multipliers=found, held=held), at)
-
-        if self.use_osqp:
-            at = if_any(workspace.finished & ~at.interior, start_by_osqp, shape, at)
-        take_step = functools.partial(step, qp, shape, factorise, multipliers, self.hurried)
+        take_step = functools.partial(
+            step, qp, shape, factorise, multipliers, self.hurried, self.use_osqp
+        )
         if self.steps_per_call is None:
             at = lax.while_loop(lambda at: ~at.finished, take_step, at)
         else:

@@ -5,6 +5,7 @@ It is exact when the guess is right, and it can cycle. So when the wrong guesses
 getting fewer, interior-point steps take over, which need no guess.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array
 from jaxsqp._arrays import all_finite, epsilon, repeat, select
 from jaxsqp._linalg.systems import Factorise
 from jaxsqp._qp.linf import LinfQP
+from jaxsqp._qp.osqp import BoxQP, admm_step
 from jaxsqp._qp.wide.accuracy import assess
 from jaxsqp._qp.wide.iterate import Iterate, completed, equalities, give, inside
 from jaxsqp._qp.wide.newton import Geometry, added_diagonal, factorise, gradient_at
@@ -56,6 +58,29 @@ def _canonical(qp: LinfQP, multipliers: Array, tied: Array) -> Array:
     return jnp.concatenate([others, sides - jnp.tile(common, 2)])
 
 
+def _box_osqp(
+    qp: LinfQP, shape: Geometry, at: Iterate, rho: Array, solve: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
+    """w, the multipliers and the working set after a step of BoxOSQP that is stiff where held."""
+    origin = jnp.zeros_like(at.w)
+    linear, tied = gradient_at(qp, origin[0], origin), equalities(qp, shape, at.held[0])
+    noise = jnp.where(at.held, 0, qp.per_constraint(origin, qp.noise))
+    box = BoxQP(
+        linear=linear,
+        hessian=lambda w: gradient_at(qp, origin[0], w) - linear,
+        rows=qp.apply,
+        lower=jnp.where(tied, shape.limits, -jnp.inf),
+        upper=jnp.where(shape.present, shape.limits + noise, jnp.inf),
+    )
+    start = (jnp.where(at.held, own, 0) for own in (shape.limits, at.multipliers))
+    w, multipliers = admm_step(box, rho, solve, *start)
+    return (
+        w,
+        multipliers,
+        completed(qp, shape, _canonical(qp, multipliers, at.held[0]) > 0, at.firm),
+    )
+
+
 def _direction(
     qp: LinfQP,
     shape: Geometry,
@@ -64,8 +89,12 @@ def _direction(
     barrier: Array,
     rigid: Array,
     least_centring: float,
-) -> _Direction:
-    """Mehrotra's predictor and corrector. Each solve also refines the one before."""
+    use_osqp: bool,
+) -> tuple[_Direction, Array]:
+    """Mehrotra's predictor and corrector, or the polish of a working set, and BoxOSQP's set.
+
+    Each solve also refines the one before.
+    """
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
     d = 1 / (jnp.where(barrier, s / z, jnp.where(rigid, 0, jnp.inf)) + give(qp, shape, at))
     added = added_diagonal(qp, shape, at.shift)
@@ -92,18 +121,28 @@ def _direction(
             predicted=jnp.where(number == 0, ds / s < dz / z, last.predicted),
         )
 
-    start = jnp.where(d > 0, at.multipliers, 0)
-    first = _Direction(at.w, start, qp.apply(at.w) - shape.limits, jnp.zeros_like(s), at.held)
-    return repeat(2 if s.dtype == jnp.float64 else 3, refine, first)
+    w, start, proposed = at.w, jnp.where(d > 0, at.multipliers, 0), at.held
+    if use_osqp:
+        *answer, proposed = _box_osqp(qp, shape, at, d, solve)
+        w, start = select(at.interior, [w, start], [answer[0], jnp.where(d > 0, answer[1], 0)])
+    first = _Direction(w, start, qp.apply(w) - shape.limits, jnp.zeros_like(s), at.held)
+    return repeat(2 if s.dtype == jnp.float64 else 3, refine, first), proposed
 
 
 def step(
-    qp: LinfQP, shape: Geometry, system: Factorise, guess: Array, loose: bool, at: Iterate
+    qp: LinfQP,
+    shape: Geometry,
+    system: Factorise,
+    guess: Array,
+    loose: bool,
+    use_osqp: bool,
+    at: Iterate,
 ) -> Iterate:
     """One factorisation. `guess` has the multipliers that the QP began with."""
     always = equalities(qp, shape, at.firm)
     barrier, rigid = at.interior & shape.present & ~always, jnp.where(at.interior, always, at.held)
-    found = _direction(qp, shape, system, at, barrier, rigid, LEAST_CENTRING if loose else 0)
+    centring = LEAST_CENTRING if loose else 0
+    found, proposed = _direction(qp, shape, system, at, barrier, rigid, centring, use_osqp)
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
     dz = found.multipliers - at.multipliers
     ds = (found.target - s * dz) / z - s
@@ -121,6 +160,8 @@ def step(
     solved, uphill, violated, curvature, gain = assess(qp, shape, moved, loose)
 
     kept = jnp.where(at.held, moved.multipliers > 0, violated)
+    # BoxOSQP's set comes first. The polish corrects it only once BoxOSQP is content with it.
+    kept = jnp.where(~solved & jnp.any(proposed != at.held), proposed, kept)
     held = jnp.where(at.interior, predicted, completed(qp, shape, kept, at.firm))
     wrong = jnp.sum(held != at.held, dtype=at.wrong.dtype)
     blocked = (at.setbacks + 1) * (reach < BLOCKED)

@@ -1,0 +1,150 @@
+"""Every way of storing H and J solves the same KKT system, and sparse ones stay sparse."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import sparse, spatial
+
+from jaxsqp._linalg.bordered import BLOCK
+from jaxsqp._linalg.kkt import KKT, factorise
+from jaxsqp._linalg.matrices import Dense, LowRank
+from jaxsqp._linalg.pattern import Pattern
+from jaxsqp._linalg.refinement import refine
+from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
+
+NO_ROWS = np.zeros(0, int)
+
+
+def differences(n):
+    return sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
+
+
+def grid(n):
+    side = round(n**0.5)
+    across, same = differences(side), sparse.eye_array(side)
+    return sparse.vstack([sparse.kron(across, same), sparse.kron(same, across)])
+
+
+def neighbours(n):
+    """Random points, each joined to its three nearest."""
+    points = np.random.default_rng(0).uniform(size=(n, 2))
+    ends = spatial.KDTree(points).query(points, 4)[1]
+    return sparse.coo_array((np.ones(4 * n), (np.repeat(np.arange(n), 4), ends.ravel())))
+
+
+def free_final_time(n):
+    return sparse.hstack([differences(n - 1), np.ones((n - 2, 1))])
+
+
+def islands(n):
+    return sparse.block_diag([differences(4)] * (n // 4))
+
+
+GRAPHS = [differences, grid, neighbours, free_final_time, islands]
+
+
+def shuffled(graph, n, rng):
+    """Its rows with random entries, and its variables in a random order."""
+    rows = sparse.csr_array(sparse.csc_array(graph(n))[:, rng.permutation(n)])
+    rows.eliminate_zeros()
+    rows.sort_indices()
+    rows.data = rng.uniform(0.5, 1.5, rows.nnz)
+    return rows
+
+
+def stored(square, rows, dense):
+    """H and J on their pattern. J is the sparse `rows` and then the `dense` ones."""
+    mask = sparse.csr_array(sparse.vstack([rows, sparse.csr_array(dense.shape)]))
+    pattern = Pattern(mask, rows.shape[0] + np.arange(len(dense)), abs(square))
+    below = square.toarray()[tuple(ends.ravel() for ends in pattern.below_diagonal)]
+    hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
+    return hessian, SparseJacobian(rows.data, dense, pattern)
+
+
+@jax.jit
+def solved(kkt, right):
+    factors = factorise(kkt)
+    found = refine(kkt, factors.solve, right)
+    return found.vector, found.is_accurate, factors.convex
+
+
+def assert_solves(hessian, jacobian, full_hessian, full_jacobian, rng):
+    """Some variables are held, and the rows are rigid, soft or dropped."""
+    m, n = full_jacobian.shape
+    diagonal = rng.choice([0, 1, np.inf], n, p=[0.6, 0.35, 0.05])
+    give = rng.choice([0, 0.1, np.inf], m, p=[0.1, 0.7, 0.2])
+    right, kept = rng.normal(size=n + m), np.isfinite(np.append(diagonal, give))
+    found, accurate, convex = solved(KKT(hessian, jacobian, diagonal, give, np.ones(n)), right)
+    blocks = [[full_hessian + np.diag(diagonal), full_jacobian.T], [full_jacobian, -np.diag(give)]]
+    expected = np.zeros(n + m)
+    expected[kept] = np.linalg.solve(np.block(blocks)[kept][:, kept], right[kept])
+    assert accurate and convex
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_a_sparse_system_with_a_dense_row(graph):
+    rng, n = np.random.default_rng(0), 400
+    rows, budget = shuffled(graph, n, rng), rng.normal(size=(1, n))
+    square = (rows[::3].T @ rows[::3] + sparse.eye_array(n)).tocsr()
+    full = np.vstack([rows.toarray(), budget])
+    assert_solves(*stored(square, rows, budget), square.toarray(), full, rng)
+
+
+@pytest.mark.parametrize("rows", [0, 3, 90], ids=["no rows", "Woodbury", "in full"])
+def test_a_limited_memory_system(rows):
+    rng, n = np.random.default_rng(0), 40
+    base, added, removed = rng.uniform(1, 2, n), *(rng.normal(size=(2, 4, n)) / [[[1]], [[20]]])
+    jacobian, full = rng.normal(size=(rows, n)), added.T @ added - removed.T @ removed
+    hessian = LowRank(base, added, removed)
+    assert_solves(hessian, Dense(jacobian), np.diag(base) + full, jacobian, rng)
+
+
+def test_a_limited_memory_system_whose_rows_are_summed_in_blocks():
+    rng, n = np.random.default_rng(0), 2 * BLOCK + 7
+    added, removed = rng.normal(size=(2, 4, n)) / [[[n**0.5]], [[4 * n**0.5]]]
+    rows, right, ones = rng.normal(size=(2, n)) / n**0.5, rng.normal(size=n + 2), np.ones(n)
+    kkt = KKT(LowRank(ones, added, removed), Dense(rows), ones, np.zeros(2), ones)
+    x, y = np.split(np.asarray(jax.jit(lambda b: factorise(kkt).solve(b))(right)), [n])
+    forces = 2 * x + (added @ x) @ added - (removed @ x) @ removed + y @ rows
+    np.testing.assert_allclose(np.append(forces, rows @ x), right, atol=1e-8)
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse"])
+def test_a_dense_row_cancels_a_downward_curve_across_the_whole_problem(storage):
+    n, steps = 144, sparse.csr_array(differences(144))
+    square, ones = (steps.T @ steps - sparse.eye_array(n) / n**2).tocsr(), np.ones((1, n))
+    matrices = stored(square, steps[:0], ones)
+    matrices = matrices if storage == "sparse" else (Dense(square.toarray()), Dense(ones))
+    for give, expected in [(0.0, True), (np.inf, False)]:
+        kkt = KKT(*matrices, np.zeros(n), np.array([give]), np.ones(n))
+        assert solved(kkt, np.ones(n + 1))[2] == expected
+
+
+def test_rows_whose_squares_are_singular_to_rounding():
+    """The second differences of 3,000 points have a condition number near 10⁶."""
+    n, rng = 3000, np.random.default_rng(0)
+    rows = sparse.csr_array(differences(n - 1) @ differences(n))
+    rows.sort_indices()
+    matrices = stored(sparse.eye_array(n, format="csr"), rows, np.zeros((0, n)))
+    data, t = rng.normal(size=n), np.linspace(0, 1, n)
+    kkt = KKT(*matrices, np.zeros(n), np.zeros(n - 2), np.ones(n))
+    found, accurate, _ = solved(kkt, np.pad(data, (0, n - 2)))
+    assert accurate
+    np.testing.assert_allclose(found[:n], np.polyval(np.polyfit(t, data, 1), t), atol=1e-8)
+
+
+def test_a_system_with_no_solution_is_not_called_accurate():
+    kkt = KKT(Dense(np.eye(3)), Dense(np.ones((2, 3))), np.zeros(3), np.zeros(2), np.ones(3))
+    found, accurate, _ = solved(kkt, np.array([0, 0, 0, 3.0, 3]))
+    assert accurate
+    np.testing.assert_allclose(found[:3], 1)
+    assert not solved(kkt, np.array([0, 0, 0, 3, 3.001]))[1]
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_the_factor_stays_sparse_and_its_program_short(graph):
+    n = 10_000
+    plan = Pattern(shuffled(graph, n, np.random.default_rng(0)), NO_ROWS, None).fronts
+    assert plan.size < n**2 / 40
+    assert len(plan.stages) <= 12

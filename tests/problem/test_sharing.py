@@ -1,0 +1,123 @@
+"""Two solves share neither their data, nor a program unless their functions are the same."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import QUICK
+
+import jaxsqp
+from jaxsqp._problem.identity import identity
+from jaxsqp._run.buffers import aligned_empty
+
+SCALAR = jax.ShapeDtypeStruct((), np.float32)
+WEIGHTS = np.linspace(1, 30, 100)
+
+
+def test_a_buffer_refilled_between_solves():
+    closed_over, argument, floor = (aligned_empty((100,), np.dtype(float)) for _ in range(3))
+
+    def f(x, argument):
+        return WEIGHTS @ (x - closed_over - argument) ** 2
+
+    results = []
+    for k in range(6):
+        closed_over[:], argument[:], floor[:] = k, 10 * k, 11 * k - 1
+        results.append(
+            jaxsqp.solve(f, floor, args=(argument,), bounds=(floor, None), options=QUICK)
+        )
+    np.testing.assert_allclose([own.x.mean() for own in results], 11 * np.arange(6), atol=1e-6)
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_a_buffer_refilled_before_the_backward_pass(batch):
+    weights = aligned_empty((1, 3), np.dtype(float))
+
+    def solution(p):
+        def f(x):
+            return jnp.sum((x - p * weights) ** 2)
+
+        return (jaxsqp.solve_batch if batch else jaxsqp.solve)(f, np.zeros((1, 3)), options=QUICK).x
+
+    weights[:] = 2
+    x, pull = jax.vjp(solution, 1.0)
+    weights[:] = 5
+    assert pull(np.ones_like(x))[0] == pytest.approx(6)
+
+
+def with_slope(gain):
+    """Rounding, whose derivative is said to be whatever `gain()` gives."""
+    rounded = jax.custom_vjp(lambda p: jnp.round(p))
+    rounded.defvjp(lambda p: (jnp.round(p), None), lambda _, cotangent: (gain() * cotangent,))
+    return rounded
+
+
+@pytest.mark.parametrize("jit", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_rule_beside_a_callback(jit):
+    def slope(gain):
+        rounded = with_slope(lambda: gain)
+
+        def f(x, p, offset):
+            return (x - rounded(p) - jax.pure_callback(np.abs, SCALAR, offset)) ** 2
+
+        solution = jit(lambda *args: jaxsqp.solve(f, 0.0, args=args, options=QUICK).x)
+        return jax.grad(solution)(2.0, np.float32(0.5))
+
+    assert [slope(1.0), slope(4.0)] == pytest.approx([1, 4])
+
+
+def test_a_later_program_does_not_read_the_rule_of_an_earlier_problem():
+    def multiplier(gain, options):
+        rounded = with_slope(lambda: gain[0])
+        return jaxsqp.solve(rounded, 0.0, bounds=(0, None), options=options).multipliers.lower
+
+    gain = [1.0]
+    assert multiplier(gain, QUICK) == pytest.approx(1)
+    gain[0] = 4.0
+    assert multiplier([1.0], dataclasses.replace(QUICK, mu=2.0)) == pytest.approx(1)
+
+
+def test_a_second_order_rule_when_exact_hessians_are_chosen_for_the_user():
+    def first_step(curvature):
+        slope, cost = jax.custom_jvp(lambda x: x - 1), jax.custom_jvp(lambda x: (x - 1) ** 2 / 2)
+        slope.defjvps(lambda dot, _, x: curvature * dot)
+        cost.defjvps(lambda dot, _, x: slope(x) * dot)
+        options = jaxsqp.Options(max_iter=1)
+        return jaxsqp.solve(lambda x: cost(x).sum(), np.zeros(200), options=options).x.mean()
+
+    assert [first_step(1.0), first_step(4.0)] == pytest.approx([1, 0.25], abs=1e-4)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    raw: dataclasses.InitVar[float]
+
+    def __post_init__(self, raw):
+        object.__setattr__(self, "value", np.float32(raw))
+
+    def read(self):
+        return self.value
+
+
+def test_a_callback_whose_object_hides_its_state():
+    def best(table):
+        return jaxsqp.solve(lambda x: (x - jax.pure_callback(table.read, SCALAR)) ** 2, 0.0).x
+
+    assert [best(Table(1.0)), best(Table(4.0))] == pytest.approx([1, 4])
+
+
+@pytest.mark.parametrize(
+    "blank",
+    [lambda: lambda: None, type("Name", (str,), {}), type("Pair", (tuple,), {})],
+    ids=["function", "str", "tuple"],
+)
+def test_an_attribute_tells_two_closures_apart(blank):
+    def reader(value):
+        holder = blank()
+        holder.value = value
+        return lambda: holder.value
+
+    one = reader(1)
+    assert identity(one) == identity(one) != identity(reader(4))
