@@ -16,7 +16,7 @@ from jaxsqp._linalg.kkt import KKT, REGULARISATION
 DIRECTIONS = 24  # that are kept between restarts
 RESTARTS = 12
 PROGRESS = 0.7  # the share of the residual that a restart may leave, and still earn another
-AIM, ACCEPTED = 2, 64  # roundings
+AIM, ACCEPTED = 2, 16  # roundings
 
 
 class Solution(NamedTuple):

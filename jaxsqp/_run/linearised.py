@@ -21,6 +21,7 @@ from jaxsqp._method.stopping import STALLED_ROUNDINGS
 from jaxsqp._problem.flat import Problem
 
 WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
+BALANCING_PASSES = 12
 INVERSE_ITERATIONS = 2
 PROBES = 8  # of a Hessian that is not stored
 
@@ -68,16 +69,19 @@ def _unstored(product: Callable[[Array], Array], scale: Array) -> Products:
 
 def _stiffness(own: Array, jacobian: Jacobian, scale: Array, free: Array, active: Array) -> Array:
     """Each variable's `own` curvature, plus what its rows pass on to it from the others."""
-    mean = jnp.sum(own * scale**2, where=free) / jnp.maximum(jnp.sum(free), 1)
-    first = jnp.maximum(own, jnp.where(mean > 0, mean, 1) / scale**2)
-    squares, found = jacobian.map(jnp.square), first
-    for _ in range(2):
-        compliance = squares.times(free / found)
-        found = own + squares.transposed_times(
-            jnp.where(active & (compliance > 0), 1 / compliance, 0)
-        )
-        found = jnp.where(free & (found > tiny(found) * first), found, first)
-    return found
+    curved, sizes = free & (own > 0), own * scale**2
+    typical = jnp.exp(jnp.sum(jnp.log(sizes), where=curved) / jnp.maximum(jnp.sum(curved), 1))
+    first = jnp.maximum(own, typical / scale**2)
+    most = jnp.maximum(first, jnp.max(sizes, where=free, initial=0) / scale**2)
+    squares = jacobian.map(jnp.square)
+
+    def pass_on(_: Array, last: Array) -> Array:
+        compliance = squares.times(free / last)
+        rows = jnp.where(active & (compliance > 0), 1 / compliance, 0)
+        found = jnp.minimum(own + squares.transposed_times(rows), most)
+        return jnp.where(free & (found > tiny(found) * first), found, first)
+
+    return repeat(BALANCING_PASSES, pass_on, first)
 
 
 def _active(

@@ -55,7 +55,7 @@ def shuffled(graph, n, rng):
 def stored(square, rows, dense):
     """H and J on their pattern. J is the sparse `rows` and then the `dense` ones."""
     mask = sparse.csr_array(sparse.vstack([rows, sparse.csr_array(dense.shape)]))
-    pattern = Pattern(mask, rows.shape[0] + np.arange(len(dense)), abs(square))
+    pattern = Pattern(abs(mask), rows.shape[0] + np.arange(len(dense)), abs(square))
     below = square.toarray()[tuple(ends.ravel() for ends in pattern.below_diagonal)]
     hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
     return hessian, SparseJacobian(rows.data, dense, pattern)

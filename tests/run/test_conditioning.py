@@ -100,7 +100,7 @@ def test_random_problems_round_a_known_minimum(storage, dtype, digits, share):
         data, expected = draw(rng, n, dtype, **kind)
         assert probed(options, data) == pytest.approx(expected, rel=share), kind
     # Closer rows may be past what the dtype can tell apart.
-    for spread in np.logspace(-digits, -2 * digits, 8):
+    for spread in np.geomspace(0.1**digits, 100 * np.finfo(dtype).eps, 8):
         data, expected = draw(rng, n, dtype, spread=spread)
         found = probed(options, data)
         assert np.isnan(found) or found == pytest.approx(expected, rel=5e-2), spread
