@@ -47,13 +47,10 @@ def _step(qp: WhitenedQP, basis: Basis, multipliers: Array) -> Array:
 
 
 def _one_side_each(found: Array, admitted: Array, n_eq: int) -> Array:
-    """While ζ = 0 an equality is held on one side: the other, if its multiplier changed sign."""
-    if not n_eq:
-        return found
-    (others, sides), was = jnp.split(found, [found.size - 2 * n_eq]), admitted[-2 * n_eq :]
-    (first, second), (was_first, was_second) = sides.reshape(2, -1), was.reshape(2, -1)
-    upper = jnp.where(was_first, first, jnp.where(was_second, ~second, ~second | first))
-    return jnp.append(others, jnp.where(found[0], jnp.append(upper, ~upper), sides))
+    """While ζ = 0, an equality that stays held on one side is met on the other too."""
+    others, sides = jnp.split(found, [found.size - 2 * n_eq])
+    stays = (found & admitted)[others.size :].reshape(2, n_eq)
+    return jnp.append(others, sides & ~(found[0] & stays[::-1].ravel()))
 
 
 def working_set(
