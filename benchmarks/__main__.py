@@ -13,6 +13,7 @@ NAMES = (
     "latency",
     "batches",
     "memory",
+    "osqp",
     "depth",
     "devices",
     "growth",

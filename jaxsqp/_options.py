@@ -52,8 +52,8 @@ class Options:
             a large sparse one, and otherwise limited-memory.
         structure: `"sparse"` detects the sparsity patterns, and `"dense"` does not. `"auto"`
             detects them for a large problem that looks sparse.
-        qp: `"osqp"` starts the QP with BoxOSQP wherever that saves work. `"active-set"` never
-            does, and never imports jaxopt.
+        qp: With dense BFGS, `"osqp"` gives each QP to jaxopt's BoxOSQP, and then polishes its
+            answer. `"active-set"` leaves BoxOSQP out, and never imports jaxopt.
         verbose: Print what was chosen, and a line for each iteration as the solve runs.
         history: Record each iteration in `Result.history`.
         tune_for_cpu: On a CPU, compile small problems into a few large kernels and solve a

@@ -9,8 +9,8 @@ import functools
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from jaxsqp._linalg.fronts import border_pairs, ranks_within
 from jaxsqp._linalg.ordering import dissect
 
 # A batch is split in two if that saves this many multiplications on padding.
@@ -28,42 +28,26 @@ class Level:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return *self.pivots.shape[:2], self.border.shape[1]
+        return *self.pivots.shape, self.border.shape[1]
 
     @functools.cached_property
     def is_padding(self) -> np.ndarray:
-        return self.pivots[..., 0] == self.plan.n
+        return self.pivots == self.plan.n
 
     @functools.cached_property
     def sources(self) -> np.ndarray:
         """The entries of the blocks' border × border updates that are needed."""
-        real = self.border[..., 0] < self.plan.n
+        real = self.border < self.plan.n
         needed = real[:, :, None] & np.tri(real.shape[1], dtype=bool)
-        return np.flatnonzero(needed).astype(np.int32)[:, None]
+        return np.flatnonzero(needed).astype(np.int32)
 
     @functools.cached_property
     def targets(self) -> np.ndarray:
         """Where in storage each of `sources` is subtracted."""
         width = max(self.shape[2], 1)
-        row, column = np.divmod(self.sources[:, 0], width)
+        row, column = np.divmod(self.sources, width)
         border = self.border.ravel()
         return self.plan.place(border[row], border[row - row % width + column])
-
-
-def _borders(graph: Any, block: np.ndarray, parents: np.ndarray, height: np.ndarray) -> Any:
-    """For each block, the later variables that its subtree touches, as a sparse mask."""
-    count, n = parents.size, block.size
-    reach = (sparse.csr_array((np.ones(n), (block, np.arange(n))), (count, n)) @ graph).tocoo()
-    keys = reach.row.astype(np.int64) * n + reach.col
-    found = []
-    for level in range(height.max() + 1):
-        here = height[keys // n] == level
-        owners, variables = np.divmod(np.unique(keys[here]), n)
-        later = height[block[variables]] > level
-        owners, variables = owners[later], variables[later]
-        found.append((owners, variables))
-        keys = np.concatenate([keys[~here], parents[owners] * n + variables])
-    return map(np.concatenate, zip(*found, strict=True))
 
 
 def _batches(blocks: np.ndarray, pivots: np.ndarray, borders: np.ndarray) -> list[np.ndarray]:
@@ -82,14 +66,6 @@ def _batches(blocks: np.ndarray, pivots: np.ndarray, borders: np.ndarray) -> lis
     return [batch for half in halves for batch in _batches(half, pivots, borders)]
 
 
-def _ranks(owners: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """The place of each item among those of its owner, when they are sorted by `order`."""
-    sorting = np.lexsort((order, owners))
-    ranks = np.empty(owners.size, int)
-    ranks[sorting] = np.arange(owners.size) - np.searchsorted(owners[sorting], owners[sorting])
-    return ranks
-
-
 class Elimination:
     """The plan for a symmetric pattern. Its large index arrays are made only when asked for."""
 
@@ -100,9 +76,9 @@ class Elimination:
         for child in np.flatnonzero(parents >= 0)[::-1]:
             height[parents[child]] = max(height[parents[child]], height[child] + 1)
         self._block, self._turn = block, height[block] * n + np.arange(n)
-        self._column = _ranks(block, self._turn)
-        owners, touched = _borders(graph, block, parents, height)
-        ranks = _ranks(owners, self._turn[touched])
+        self._column = ranks_within(block, self._turn)
+        owners, touched = border_pairs(graph, block, parents, height)
+        ranks = ranks_within(owners, self._turn[touched])
         pivots, borders = np.bincount(block), np.bincount(owners, minlength=parents.size)
 
         self.levels: list[Level] = []
@@ -117,9 +93,9 @@ class Elimination:
                     (block, self._column, np.arange(n), pivots),
                     (owners, ranks, touched, borders),
                 ):
-                    table = np.full((batch.size, sizes[batch].max(), 1), n, np.int32)
+                    table = np.full((batch.size, sizes[batch].max()), n, np.int32)
                     here = slot[owner] >= 0
-                    table[slot[owner[here]], rank[here], 0] = variable[here]
+                    table[slot[owner[here]], rank[here]] = variable[here]
                     tables.append(table)
                 self.levels.append(Level(self.size, tables[0], tables[1], self))
                 count, width, border = self.levels[-1].shape
@@ -144,4 +120,4 @@ class Elimination:
         block = self._block[column]
         row = self._rows[np.searchsorted(self._keys, block * self.n + row)]
         places = self._start[block] + row * self._width[block] + self._column[column]
-        return places.astype(np.int32)[:, None]
+        return places.astype(np.int32)

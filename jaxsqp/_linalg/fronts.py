@@ -18,7 +18,7 @@ LARGEST_SMALL = 32  # members of a front that is eliminated with no matrix produ
 SPARE = 64  # numbers at the end of storage, which take what is thrown away
 
 
-def _ranks(owners: np.ndarray, order: np.ndarray) -> np.ndarray:
+def ranks_within(owners: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The place of each item among those of its owner, when they are sorted by `order`."""
     sorting = np.lexsort((order, owners))
     ranks = np.empty(owners.size, int)
@@ -33,11 +33,11 @@ def _cut_up(block: np.ndarray, parents: np.ndarray) -> tuple[np.ndarray, np.ndar
     lowest = np.cumsum(pieces) - 1
     chained = np.arange(pieces.sum()) - 1
     chained[lowest - pieces + 1] = np.where(parents >= 0, lowest[parents], -1)
-    piece = _ranks(block, np.arange(block.size)) * pieces[block] // sizes[block]
+    piece = ranks_within(block, np.arange(block.size)) * pieces[block] // sizes[block]
     return lowest[block] - piece, chained
 
 
-def _borders(graph: Any, front: np.ndarray, parents: np.ndarray, height: np.ndarray) -> Any:
+def border_pairs(graph: Any, front: np.ndarray, parents: np.ndarray, height: np.ndarray) -> Any:
     """Pairs of a front and a later vertex that its subtree touches."""
     count, n = parents.size, front.size
     reach = (sparse.csr_array((np.ones(n), (front, np.arange(n))), (count, n)) @ graph).tocoo()
@@ -93,9 +93,9 @@ class Fronts:
             heights[parent] = max(heights[parent], heights[child] + 1)
         height = np.array(heights[:-1])
         self._front, self._turn = front, height[front] * n + np.arange(n)
-        self._column = _ranks(front, self._turn)
-        owners, touched = _borders(graph, front, parents, height)
-        ranks = _ranks(owners, self._turn[touched])
+        self._column = ranks_within(front, self._turn)
+        owners, touched = border_pairs(graph, front, parents, height)
+        ranks = ranks_within(owners, self._turn[touched])
         pivots, borders = np.bincount(front), np.bincount(owners, minlength=parents.size)
 
         self.stages: list[Stage] = []

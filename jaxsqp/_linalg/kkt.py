@@ -1,4 +1,4 @@
-"""The one linear system that the solver needs, and its factorisation.
+"""A KKT system, and its factorisation.
 
     [ H + diag(diagonal)        Jᵀ     ] [x]
     [         J           −diag(give)  ] [y]  =  right
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon
-from jaxsqp._linalg.bordered import factorise_bordered
+from jaxsqp._linalg.bordered import factorise_low_rank, factorise_sparse
 from jaxsqp._linalg.dense import factorise_dense
 from jaxsqp._linalg.matrices import Dense, Jacobian, LowRank, Symmetric
 
@@ -75,9 +75,10 @@ def factorise(kkt: KKT) -> Factors:
     # What eliminating the rows adds to a pivot has this rounding, which must not change its sign.
     added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / give)
     rounding = PIVOT_ROUNDINGS * eps * added
-    few_rows = isinstance(hessian, LowRank) and give.size + 2 * len(hessian.added) < diagonal.size
-    if isinstance(jacobian, Dense) and not few_rows:
-        solve, convex = factorise_dense(hessian, jacobian, diagonal, give, rounding, kkt.units())
+    if not isinstance(jacobian, Dense):
+        solve, convex = factorise_sparse(hessian, jacobian, diagonal + rounding, give)
+    elif isinstance(hessian, LowRank) and give.size + 2 * len(hessian.added) < diagonal.size:
+        solve, convex = factorise_low_rank(hessian, jacobian, diagonal, give)
     else:
-        solve, convex = factorise_bordered(hessian, jacobian, diagonal, give, rounding)
+        solve, convex = factorise_dense(hessian, jacobian, diagonal, give, rounding, kkt.units())
     return Factors(lambda right: jnp.where(kept, solve(jnp.where(kept, right, 0)), 0), convex)

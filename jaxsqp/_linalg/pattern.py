@@ -11,7 +11,7 @@ from jaxsqp._linalg.fronts import Fronts
 
 
 def _index(values: np.ndarray) -> np.ndarray:
-    return values.astype(np.int32)[:, None]
+    return values.astype(np.int32)
 
 
 class Pattern:
@@ -29,8 +29,8 @@ class Pattern:
     def _kkt_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal of the KKT matrix, then J's entries, and then H's with its diagonal."""
         whole, (below, above) = np.arange(self.n + self.m), self.below_diagonal
-        first = [whole, self.n + self.rows[:, 0], whole[: self.n], below[:, 0]]
-        second = [whole, self.columns[:, 0], whole[: self.n], above[:, 0]]
+        first = [whole, self.n + self.rows, whole[: self.n], below]
+        second = [whole, self.columns, whole[: self.n], above]
         return np.concatenate(first), np.concatenate(second)
 
     @functools.cached_property
@@ -47,7 +47,7 @@ class Pattern:
     @functools.cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of entries in a row of J, whose products make up half of JᵀJ."""
-        starts = self._jacobian.indptr[self.rows[:, 0]]
+        starts = self._jacobian.indptr[self.rows]
         counts = np.arange(starts.size) - starts + 1
         first = np.repeat(np.arange(starts.size), counts)
         second = np.arange(first.size) - np.repeat(np.cumsum(counts) - counts - starts, counts)
@@ -57,7 +57,7 @@ class Pattern:
     def _places(self) -> np.ndarray:
         diagonal = np.arange(self.n)
         ends = (
-            np.concatenate([diagonal, self.columns[pair[:, 0], 0], diagonal, below[:, 0]])
+            np.concatenate([diagonal, self.columns[pair], diagonal, below])
             for pair, below in zip(self.pairs, self.below_diagonal, strict=True)
         )
         return self.elimination.place(*ends)

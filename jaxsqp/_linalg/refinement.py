@@ -71,7 +71,13 @@ def _least_residual(
     size, room = largest(weights * left), jnp.zeros((DIRECTIONS, left.size), left.dtype)
     # The recurrence loses touch with the true residual, which the next restart takes again.
     aim = jnp.maximum(epsilon(left) ** 0.5, epsilon(left) / size)
-    first = (jnp.zeros_like(left), weights * left / size, room, room, jnp.int32(0))
+    first: tuple[Array, ...] = (
+        jnp.zeros_like(left),
+        weights * left / size,
+        room,
+        room,
+        jnp.int32(0),
+    )
     return (
         size
         * lax.while_loop(

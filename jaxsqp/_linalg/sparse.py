@@ -1,36 +1,15 @@
-"""Sparse matrices on a fixed pattern.
-
-The patterns are NumPy constants. They go straight into gathers and scatters, with no
-arithmetic on them that XLA would spend minutes folding.
-"""
+"""Sparse matrices on a fixed pattern."""
 
 import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsqp._arrays import largest
+from jaxsqp._linalg.indexing import put, take
 from jaxsqp._linalg.pattern import Pattern
-
-_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
-
-
-def take(values: Array, index: np.ndarray) -> Array:
-    """`values[index]`, for an index of the shape (..., 1)."""
-    if not index.size:
-        return jnp.zeros(index.shape[:-1], values.dtype)
-    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(values, index, numbers, (1,), mode=_IN_BOUNDS)
-
-
-def put(into: Array, index: np.ndarray, values: Array, how: Callable = lax.scatter_add) -> Array:
-    """`into.at[index].add(values)`, or another scatter."""
-    if not index.size:
-        return into
-    return how(into, index, values, lax.ScatterDimensionNumbers((), (0,), (0,)), mode=_IN_BOUNDS)
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +23,7 @@ class SparseJacobian:
 
     def _by_row(self, entries: Array, dense: Array, how: Callable) -> Array:
         rows = put(jnp.zeros(self.pattern.m, dense.dtype), self.pattern.rows, entries, how)
-        return put(rows, self.pattern.dense_rows[:, None], dense)
+        return put(rows, self.pattern.dense_rows, dense)
 
     def times(self, vector: Array) -> Array:
         entries = self.entries * take(vector, self.pattern.columns)
@@ -58,7 +37,7 @@ class SparseJacobian:
         return SparseJacobian(function(self.entries), function(self.dense), self.pattern)
 
     def scaled(self, rows: Array) -> "SparseJacobian":
-        dense = take(rows, self.pattern.dense_rows[:, None])[:, None] * self.dense
+        dense = take(rows, self.pattern.dense_rows)[:, None] * self.dense
         return SparseJacobian(take(rows, self.pattern.rows) * self.entries, dense, self.pattern)
 
     def row_sizes(self, columns: Array) -> Array:

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxsqp._linalg.cholesky import inverse_factor
 from jaxsqp._linalg.elimination import Level
-from jaxsqp._linalg.sparse import SparseJacobian, put, take
+from jaxsqp._linalg.indexing import put, take
+from jaxsqp._linalg.sparse import SparseJacobian
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -49,7 +50,7 @@ def factorise_sparse(
     That is soon enough for them to cancel a downward curve across the whole problem, as
     a hanging chain's length does.
     """
-    levels, root = jacobian.pattern.elimination.levels, np.zeros((0, 1), np.int32)
+    levels, root = jacobian.pattern.elimination.levels, np.zeros(0, np.int32)
     if levels[-1].shape[0] == 1:
         levels, root = levels[:-1], levels[-1].pivots[0]
     panels, storage = _eliminate(levels, _assemble(hessian, jacobian, d, e))

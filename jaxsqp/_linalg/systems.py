@@ -1,4 +1,4 @@
-"""The one linear system that the solver needs: H + Jᵀ·diag(d)·J + diag(e).
+"""The linear system of the wide QP's steps: H + Jᵀ·diag(d)·J + diag(e).
 
 It is positive definite wherever H is so along the rows with a large d. So it needs no
 pivoting, and a factorisation that fails says that H must be shifted.
@@ -10,15 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsqp._arrays import epsilon, repeat
+from jaxsqp._arrays import epsilon
+from jaxsqp._linalg.bordered import inner_products
 from jaxsqp._linalg.cholesky import inverse_factor
-from jaxsqp._linalg.matrices import Factored, Jacobian, LowRank, Symmetric
+from jaxsqp._linalg.matrices import Jacobian, LowRank
 from jaxsqp._linalg.sparse import SparseJacobian
 from jaxsqp._linalg.supernodal import factorise_sparse
-
-BLOCK = 16_000  # columns
 
 Solve = Callable[[Array], Array]  # gives NaN if the factorisation failed
 Factorise = Callable[[Array, Array], Solve]  # from d and e
@@ -34,23 +33,14 @@ def rigidity(jacobian: Jacobian, like: Array) -> float:
     return epsilon(like) ** -float(np.interp(jacobian.pattern.m, [6_000, 30_000], [0.83, 0.92]))
 
 
-def system(hessian: Symmetric, jacobian: Jacobian) -> Factorise:
+def system(hessian: Any, jacobian: Jacobian) -> Factorise:
     """The factorisation that suits the way H and J are stored."""
     if isinstance(jacobian, SparseJacobian):
         return _sparse(hessian, jacobian)
     rows: Array = jacobian.array  # type: ignore[attr-defined]
     if isinstance(hessian, LowRank) and len(rows) + 2 * len(hessian.added) < rows.shape[1]:
         return _low_rank(hessian, rows)
-    return _dense(_in_full(hessian), rows)
-
-
-def _in_full(hessian: Any) -> Array:
-    if isinstance(hessian, Factored):
-        return hessian.root.T @ hessian.root
-    if isinstance(hessian, LowRank):
-        base, added, removed = hessian
-        return jnp.diag(base) + added.T @ added - removed.T @ removed
-    return hessian.array
+    return _dense(hessian.in_full(), rows)
 
 
 def _dense(hessian: Array, rows: Array) -> Factorise:
@@ -82,26 +72,13 @@ def _sparse(hessian: Any, jacobian: SparseJacobian) -> Factorise:
     return factorise
 
 
-def _inner_products(first: Array, second: Array) -> Array:
-    """first·secondᵀ. Very long rows go in blocks that fit a cache, which is 3 times as fast."""
-    blocks = first.shape[1] // BLOCK
-    if blocks < 2:
-        return first @ second.T
-
-    def add_block(number: Array, total: Array) -> Array:
-        a, b = (lax.dynamic_slice_in_dim(x, number * BLOCK, BLOCK, 1) for x in (first, second))
-        return total + a @ b.T
-
-    return repeat(blocks, add_block, first[:, blocks * BLOCK :] @ second[:, blocks * BLOCK :].T)
-
-
 def _woodbury(solve_base: Solve, added: Array, removed: Array) -> Solve:
     """Solve with B + addedᵀ·added − removedᵀ·removed, by Woodbury's identity for each in turn."""
     rows, k = jnp.concatenate([added, removed]), len(added)
     if not len(rows):
         return solve_base
     solved = jax.vmap(solve_base)(rows)
-    gram, identity = _inner_products(rows, solved), jnp.eye(len(rows), dtype=rows.dtype)
+    gram, identity = inner_products(rows, solved), jnp.eye(len(rows), dtype=rows.dtype)
     first = inverse_factor(identity[:k, :k] + gram[:k, :k]) @ identity[:k]
     coupling = first @ gram[:, k:]
     second = inverse_factor(identity[k:, k:] - gram[k:, k:] + coupling.T @ coupling)

@@ -111,7 +111,9 @@ def judge(
     error = jnp.maximum(_worst(residual, limits), _worst(gaps, largest(limits * scale)))
     error = jnp.maximum(error, violation)
     # Multipliers so large that their terms drown a free variable's gradient prove nothing.
-    legible = eps ** (2 / 3) * largest(jnp.where(held, 0, terms)) <= jnp.maximum(largest(point.gradient), 1)
+    legible = eps ** (2 / 3) * largest(jnp.where(held, 0, terms)) <= jnp.maximum(
+        largest(point.gradient), 1
+    )
 
     # While restoring, the gradient is that of the penalty alone.
     theta = merit.theta(problem, point.c)

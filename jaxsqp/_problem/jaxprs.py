@@ -97,10 +97,10 @@ class Contents:
         bodies = BODIES[name] if opened and _can_open(equation) else ()
         found = [self._parameter(parameters[key], True) for key in bodies]
         is_custom = name.startswith(("custom_jvp", "custom_vjp"))
-        if is_custom:  # known by where its function is defined
-            own = (getattr(value, "jaxpr", None) for value in parameters.values())
+        if is_custom:  # a rule is known by where its function is defined
+            traces = [value for value in parameters.values() if hasattr(value, "eqns")]
             self.rules.add(
-                str([jaxpr.debug_info.func_src_info for jaxpr in own if hasattr(jaxpr, "eqns")])
+                str([getattr(own, "jaxpr", own).debug_info.func_src_info for own in traces])
             )
         for key, value in parameters.items():
             is_rule = is_custom and not isinstance(value, int) and not hasattr(value, "eqns")

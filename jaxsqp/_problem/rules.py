@@ -52,7 +52,8 @@ def rules_key(closed: Any, moving: Sequence[bool], second: bool) -> Hashable:
     moving = [own and bool(jnp.issubdtype(kind.dtype, jnp.inexact)) for own, kind in kinds]
     of_x_alone, only_x = not any(moving[1:]), [i == 0 for i in range(len(moving))]
     keys: list[Hashable] = []
-    rules, seen = Contents(closed).rules, set()
+    seen: set[str] = set()
+    rules = Contents(closed).rules
     for order in range(1, HIGHEST_ORDER + 1):
         wanted = order <= 1 + second if of_x_alone else order <= 2 or not rules <= seen
         if not (rules and wanted):

@@ -13,8 +13,9 @@ from jax import Array
 from scipy import sparse
 
 from jaxsqp._arrays import epsilon, largest
+from jaxsqp._linalg.indexing import take
 from jaxsqp._linalg.pattern import Pattern
-from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian, take
+from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
 from jaxsqp._problem.derivatives import Functions, against, along, chosen_rows, finite_where
 from jaxsqp._problem.jaxprs import digest
 from jaxsqp._problem.staging import Parameters, Staged
@@ -132,9 +133,9 @@ class SparseDerivatives:
         # In a star colouring, each entry is alone in its colour in its row or in its column.
         star, n = _colours(hessian, "color_symmetric"), pattern.n
         sharing = hessian @ sparse.csr_array((np.ones(n), (np.arange(n), star)))
-        i, j = (np.concatenate([np.arange(n), ends[:, 0]]) for ends in pattern.below_diagonal)
+        i, j = (np.concatenate([np.arange(n), ends]) for ends in pattern.below_diagonal)
         sources = np.where(sharing[i, star[j]] == 1, star[j] * n + i, star[i] * n + j)
-        return cls(pattern, forward, colours, star, sources.astype(np.int32)[:, None])
+        return cls(pattern, forward, colours, star, sources.astype(np.int32))
 
     @property
     def products(self) -> int:

@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from scipy import sparse, spatial
+from graphs import GRAPHS, NO_ROWS, differences, shuffled
+from scipy import sparse
 
 from jaxsqp._linalg.bordered import BLOCK
 from jaxsqp._linalg.kkt import KKT, factorise
@@ -12,51 +13,12 @@ from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.refinement import refine
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
 
-NO_ROWS = np.zeros(0, int)
-
-
-def differences(n):
-    return sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
-
-
-def grid(n):
-    side = round(n**0.5)
-    across, same = differences(side), sparse.eye_array(side)
-    return sparse.vstack([sparse.kron(across, same), sparse.kron(same, across)])
-
-
-def neighbours(n):
-    """Random points, each joined to its three nearest."""
-    points = np.random.default_rng(0).uniform(size=(n, 2))
-    ends = spatial.KDTree(points).query(points, 4)[1]
-    return sparse.coo_array((np.ones(4 * n), (np.repeat(np.arange(n), 4), ends.ravel())))
-
-
-def free_final_time(n):
-    return sparse.hstack([differences(n - 1), np.ones((n - 2, 1))])
-
-
-def islands(n):
-    return sparse.block_diag([differences(4)] * (n // 4))
-
-
-GRAPHS = [differences, grid, neighbours, free_final_time, islands]
-
-
-def shuffled(graph, n, rng):
-    """Its rows with random entries, and its variables in a random order."""
-    rows = sparse.csr_array(sparse.csc_array(graph(n))[:, rng.permutation(n)])
-    rows.eliminate_zeros()
-    rows.sort_indices()
-    rows.data = rng.uniform(0.5, 1.5, rows.nnz)
-    return rows
-
 
 def stored(square, rows, dense):
     """H and J on their pattern. J is the sparse `rows` and then the `dense` ones."""
     mask = sparse.csr_array(sparse.vstack([rows, sparse.csr_array(dense.shape)]))
     pattern = Pattern(abs(mask), rows.shape[0] + np.arange(len(dense)), abs(square))
-    below = square.toarray()[tuple(ends.ravel() for ends in pattern.below_diagonal)]
+    below = square.toarray()[pattern.below_diagonal]
     hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
     return hessian, SparseJacobian(rows.data, dense, pattern)
 

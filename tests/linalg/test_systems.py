@@ -3,52 +3,15 @@
 import jax
 import numpy as np
 import pytest
-from scipy import sparse, spatial
+from graphs import GRAPHS, NO_ROWS, differences, shuffled
+from scipy import sparse
 
+from jaxsqp._linalg.bordered import BLOCK
 from jaxsqp._linalg.cholesky import inverse_factor
 from jaxsqp._linalg.matrices import Dense, LowRank
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
-from jaxsqp._linalg.systems import BLOCK, system
-
-NO_ROWS = np.zeros(0, int)
-
-
-def differences(n):
-    return sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
-
-
-def grid(n):
-    side = round(n**0.5)
-    across, same = differences(side), sparse.eye_array(side)
-    return sparse.vstack([sparse.kron(across, same), sparse.kron(same, across)])
-
-
-def neighbours(n):
-    """Random points, each joined to its three nearest."""
-    points = np.random.default_rng(0).uniform(size=(n, 2))
-    ends = spatial.KDTree(points).query(points, 4)[1]
-    return sparse.coo_array((np.ones(4 * n), (np.repeat(np.arange(n), 4), ends.ravel())))
-
-
-def free_final_time(n):
-    return sparse.hstack([differences(n - 1), np.ones((n - 2, 1))])
-
-
-def islands(n):
-    return sparse.block_diag([differences(4)] * (n // 4))
-
-
-GRAPHS = [differences, grid, neighbours, free_final_time, islands]
-
-
-def shuffled(graph, n, rng):
-    """Its rows with random entries, and its variables in a random order."""
-    rows = sparse.csr_array(sparse.csc_array(graph(n))[:, rng.permutation(n)])
-    rows.eliminate_zeros()
-    rows.sort_indices()
-    rows.data = rng.uniform(0.5, 1.5, rows.nnz)
-    return rows
+from jaxsqp._linalg.systems import system
 
 
 def assert_solves(hessian, jacobian, full_hessian, full_jacobian, rng):
@@ -66,7 +29,7 @@ def test_a_sparse_system_with_a_dense_row(graph):
     square = (rows[::3].T @ rows[::3] + sparse.eye_array(n)).tocsr()
     mask = sparse.csr_array(sparse.vstack([rows, sparse.csr_array((1, n))]))
     pattern = Pattern(mask, np.array([rows.shape[0]]), square)
-    below = square[tuple(ends[:, 0] for ends in pattern.below_diagonal)]
+    below = square[pattern.below_diagonal]
     hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
     jacobian, full = SparseJacobian(rows.data, budget, pattern), np.vstack([rows.toarray(), budget])
     assert_solves(hessian, jacobian, square.toarray(), full, rng)
@@ -77,7 +40,7 @@ def test_a_dense_row_cancels_a_downward_curve_across_the_whole_problem(n):
     rng, rows = np.random.default_rng(0), sparse.csr_array(differences(n))
     square = (rows.T @ rows - sparse.eye_array(n) / n**2).tocsr()
     pattern = Pattern(sparse.csr_array((1, n)), np.array([0]), abs(square))
-    below = square[tuple(ends[:, 0] for ends in pattern.below_diagonal)]
+    below = square[pattern.below_diagonal]
     hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
     factorise = system(hessian, SparseJacobian(np.zeros(0), np.ones((1, n)), pattern))
     solve, right = jax.jit(lambda d, b: factorise(d, np.zeros(n))(b)), rng.normal(size=n)
