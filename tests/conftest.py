@@ -1,8 +1,15 @@
+import importlib.metadata
 import os
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the suite's time is compilation. Set XLA_FLAGS="" to test the optimised code.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    # XLA aborts on a flag that it does not know, so this one is for the release it was tried on.
+    + " --xla_cpu_use_fusion_emitters=false"
+    * importlib.metadata.version("jaxlib").startswith("0.10."),
+)
 
 import jax
 import pytest

@@ -105,7 +105,7 @@ def solve_batch(
         sides = (x.layout.unflatten(flat[0]), x.layout.unflatten(flat[1]))
         marks["bounds"] = jax.tree.map(lambda _: False, sides)
     one = one_problem(args, marks["args"])
-    call = prepare((f, ineq, eq), x, flat, one, has_aux, options, callback)
+    call = prepare((f, ineq, eq), x, flat, one, has_aux, options, callback, (args, sides))
     warm = warm_start_for(warm_start, call.solver, (size,))
 
     def in_args(tree: Any) -> tuple[Any, ...]:

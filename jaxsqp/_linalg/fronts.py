@@ -125,11 +125,6 @@ class Fronts:
         self._keys = keys[order]
         self._rows = np.concatenate([self._column, widths[owners] + ranks])[order]
 
-    @property
-    def numbers(self) -> int:
-        """About how many numbers a factorisation keeps, with its index arrays."""
-        return 3 * self.size + sum(own.members.size * own.members.shape[2] for own in self.stages)
-
     def place(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Where the entries between these vertices are stored."""
         earlier = self._turn[first] < self._turn[second]

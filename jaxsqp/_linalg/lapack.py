@@ -1,4 +1,4 @@
-"""Every call of a dense factorisation or a triangular solve.
+"""The KKT solver's dense factorisations and triangular solves.
 
 A large batched LAPACK call can deadlock on a CPU in jaxlib 0.10, so none is made there.
 """

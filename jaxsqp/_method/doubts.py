@@ -20,10 +20,13 @@ def _may_touch(problem: Problem, point: Point, scale: Array, found: Outcome, tol
 
     Curves with multipliers λ that miss each other by a gap c can hide a fall of about λ²c in f.
     """
-    of_rows, of_bounds = jnp.abs(found.multipliers), jnp.abs(found.bound_multipliers)
+    of_rows, terms = jnp.abs(found.multipliers), point.row_terms(found.multipliers)
+    # Only what passes through the rows counts, however steep f is in other variables.
+    of_bounds = jnp.minimum(jnp.abs(found.bound_multipliers), terms)
     of_bounds = jnp.where(problem.lower < problem.upper, of_bounds, 0)
     pushes = jnp.where(problem.is_eq, 0, of_rows * point.jacobian.row_sizes(scale))
-    force, slope = largest(jnp.append(pushes, of_bounds * scale)), largest(point.gradient * scale)
+    force = largest(jnp.append(pushes, of_bounds * scale))
+    slope = largest(jnp.minimum(jnp.abs(point.gradient), terms) * scale)
     gaps = of_rows * (jnp.abs(point.c) + point.row_change(point.rounding(scale, 1)))
     room = jnp.minimum(point.x - problem.lower, problem.upper - point.x)
     gap = largest(jnp.append(gaps, jnp.where(of_bounds > 0, of_bounds * room, 0)))
@@ -56,11 +59,10 @@ def is_better(one: Outcome, other: Outcome) -> Array:
     margin = epsilon(other.f) ** 0.5
     # Beside a cusp, a violation within the tolerance can buy a visible fall in f.
     bought = jnp.where(one.optimal, 0, jnp.sum(jnp.abs(other.multipliers)) * one.violation)
-    unclear = first_true(
-        (other.doubt == Doubt.ROUNDING, other.noise + one.noise),
-        otherwise=margin * jnp.abs(other.f) + jnp.where(other.doubt != Doubt.NONE, bought, 0),
+    unclear = other.noise + one.noise + bought
+    lower = one.f < other.f - jnp.where(
+        other.doubt == Doubt.NONE, margin * jnp.abs(other.f), unclear
     )
-    lower = one.f < other.f - unclear
     closer = one.violation < (1 - margin) * other.violation
     return jnp.where(other.feasible, one.feasible & lower, one.feasible | closer)
 

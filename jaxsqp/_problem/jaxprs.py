@@ -36,6 +36,12 @@ def live_equations(jaxpr: Any, outputs: Sequence[Any]) -> list[Any]:
     return kept[::-1]
 
 
+def restricted(jaxpr: Any, outputs: slice) -> Any:
+    """The trace with only these outputs, and what they need."""
+    wanted = jaxpr.outvars[outputs]
+    return jaxpr.replace(outvars=wanted, eqns=live_equations(jaxpr, wanted))
+
+
 def _can_open(equation: Any) -> bool:
     return equation.primitive.name in BODIES and not equation.params.get("branches_platforms")
 

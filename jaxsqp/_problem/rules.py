@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._problem.jaxprs import Contents
+from jaxsqp._problem.jaxprs import Contents, restricted
 from jaxsqp._problem.tracing import chosen
 
 HIGHEST_ORDER = 4
@@ -23,9 +23,8 @@ def _derivative(closed: Any, moving: Sequence[bool]) -> Any | None:
         given = iter(floats)
         filled = [next(given) if own else a for a, own in zip(inputs, moving, strict=True)]
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *filled)
-        return sum(
-            jnp.sum(jnp.abs(y) ** 2) for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact)
-        )
+        floats = [y for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact)]
+        return sum(jnp.sum(jnp.abs(y) ** 2).astype(inputs[0].dtype) for y in floats)
 
     def reverse(*inputs: Any) -> Any:
         return jax.grad(total)(chosen(inputs, moving), inputs)
@@ -42,26 +41,35 @@ def _derivative(closed: Any, moving: Sequence[bool]) -> Any | None:
     return None
 
 
-def rules_key(closed: Any, moving: Sequence[bool], second: bool) -> Hashable:
-    """A key that is equal only if the rules agree, in all derivatives that may be taken.
-
-    The solver takes first or `second` derivatives in x, the first input. If other inputs are
-    `moving`, the solution may be differentiated to any order, until no new rule comes to light.
-    """
-    kinds = zip(moving, closed.in_avals, strict=True)
-    moving = [own and bool(jnp.issubdtype(kind.dtype, jnp.inexact)) for own, kind in kinds]
-    of_x_alone, only_x = not any(moving[1:]), [i == 0 for i in range(len(moving))]
+def _written_out(closed: Any, moving: Sequence[bool], least: int, most: int) -> Hashable:
+    """The derivatives to the `least` order, and on to the `most` while new rules come to light."""
     keys: list[Hashable] = []
     seen: set[str] = set()
-    rules = Contents(closed).rules
-    for order in range(1, HIGHEST_ORDER + 1):
-        wanted = order <= 1 + second if of_x_alone else order <= 2 or not rules <= seen
-        if not (rules and wanted):
-            return tuple(keys)
+    rules, only_x = Contents(closed).rules, [i == 0 for i in range(len(moving))]
+    while rules and len(keys) < most and (len(keys) < least or not rules <= seen):
         if (following := _derivative(closed, moving)) is None:
             # Some inputs may still allow a derivative, whose rules would go unseen.
-            return tuple(keys) if of_x_alone or _derivative(closed, only_x) is None else object()
+            refused = moving == only_x or _derivative(closed, only_x) is None
+            return tuple(keys) if refused else object()
         closed, seen, found = following, seen | rules, Contents(following)
         keys.append(found.frozen())
         rules = found.rules
-    return tuple(keys) if rules <= seen else object()
+    return tuple(keys) if least == most or rules <= seen else object()
+
+
+def rules_key(closed: Any, moving: Sequence[bool] | None, second: bool) -> Hashable:
+    """A key that is equal only if the rules agree, in all derivatives that may be taken.
+
+    The solver takes first or `second` derivatives of the first output in x, the first input. If
+    some inputs are `moving`, the solution and the other outputs may be differentiated to any order.
+    """
+    values, aux = (
+        closed.replace(jaxpr=restricted(closed.jaxpr, own)) for own in (slice(1), slice(1, None))
+    )
+    if moving is None:
+        return _written_out(
+            values, [i == 0 for i in range(len(closed.in_avals))], 1 + second, 1 + second
+        )
+    kinds = zip(moving, closed.in_avals, strict=True)
+    moving = [own and bool(jnp.issubdtype(kind.dtype, jnp.inexact)) for own, kind in kinds]
+    return tuple(_written_out(own, moving, 2, HIGHEST_ORDER) for own in (values, aux))

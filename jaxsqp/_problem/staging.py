@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._problem.jaxprs import Contents, live_equations, refill
+from jaxsqp._problem.inputs import is_traced
+from jaxsqp._problem.jaxprs import Contents, refill, restricted
 from jaxsqp._problem.layout import Layout, Variables
 from jaxsqp._problem.rules import rules_key
 from jaxsqp._problem.tracing import Trace, Traces, chosen, is_abstract
@@ -65,8 +66,7 @@ class Function(NamedTuple):
         return sum(layout.size for _, layout in self.gives)
 
     def evaluate(self, parameters: Parameters, x: Array, outputs: slice = slice(1)) -> list[Array]:
-        wanted = self.jaxpr.outvars[outputs]
-        jaxpr = self.jaxpr.replace(outvars=wanted, eqns=live_equations(self.jaxpr, wanted))
+        jaxpr = restricted(self.jaxpr, outputs)
         return jax.core.eval_jaxpr(jaxpr, (), x, *jax.tree.leaves(parameters))
 
 
@@ -149,26 +149,31 @@ def _functions(
     return tuple(Function(own.name, closed.jaxpr, own.gives) for own, closed in pairs)
 
 
-def _rules_key(traces: Traces, contents: Contents, inputs: list[Any], second: bool) -> Hashable:
+def _rules_key(
+    traces: Traces, contents: Contents, inputs: list[Any], second: bool, transformed: bool
+) -> Hashable:
     """What the custom rules do, with no values in it but those that the rules hold."""
     opened = _opened(traces.functions, contents.arrays, contents.scalars, iter)
-    # Only a traced value can be differentiated, or one that stands for a batch of them.
-    moving = [
-        True,
-        *map(is_abstract, [*inputs, *contents.arrays]),
-        *[False] * len(contents.scalars),
-    ]
+    values, moving = [*inputs, *contents.arrays], None
+    if transformed or is_traced(values):
+        # Only a traced value can be differentiated, or one that stands for a batch of them.
+        moving = [True, *map(is_abstract, values), *[False] * len(contents.scalars)]
     return tuple(rules_key(closed, moving, second) for closed in opened)
 
 
-def stage(traces: Traces, x: Variables, args: Any, second: bool) -> tuple[Staged, Parameters]:
-    """The problem that these traces are, and their values. `second` derivatives may be wanted."""
+def stage(
+    traces: Traces, x: Variables, args: Any, second: bool, transformed: bool
+) -> tuple[Staged, Parameters]:
+    """The problem that these traces are, and their values.
+
+    `second` derivatives may be wanted. `transformed` says that the bounds or a batch are traced.
+    """
     leaves = jax.tree.leaves(args)
     inputs = chosen(leaves, traces.is_input)
     contents = Contents(*(own.closed for own in traces.functions))
     key = (
         contents.structure,
-        bool(contents.rules) and _rules_key(traces, contents, inputs, second),
+        bool(contents.rules) and _rules_key(traces, contents, inputs, second, transformed),
         tuple(own.gives for own in traces.functions),
         (x.layout, x.dtype, jax.enable_x64.value, jax.default_matmul_precision.value),
     )

@@ -104,13 +104,18 @@ def prepare(
     has_aux: bool,
     options: Options,
     callback: Callable[[Any], Any] | None,
+    batch: Any = None,
 ) -> Call:
-    """Trace the functions and plan the solve. `bounds` is flat, and the task starts cold."""
+    """Trace the functions and plan the solve. `bounds` is flat, and the task starts cold.
+
+    `batch` has the real values of any `args` and bounds that are given here only by their types.
+    """
     real = x.dtype.type
     tol, of_rows = (real(tolerance(options, name, x.dtype)) for name in ("tol", "feasibility_tol"))
     tolerances = Tolerances(tol, of_rows, np.int32(options.max_iter), real(0))
     traces = trace(functions, x, args, has_aux)
-    staged, parameters = stage(traces, x, args, second=may_need_hessians(x.layout.size, options))
+    second = may_need_hessians(x.layout.size, options)
+    staged, parameters = stage(traces, x, args, second, is_traced((bounds, batch)))
     data = Data(parameters, *bounds)
     plan = plan_for(staged, lambda: _flat_hint(x), data, options)
     observer = None if callback is None else _ShowsX(callback, x)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, largest, length, repeat, tiny
 from jaxsqp._linalg.conjugate import conjugate_gradients
-from jaxsqp._linalg.kkt import KKT, Factors, factorise
+from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.matrices import Jacobian, Products, Symmetric
 from jaxsqp._linalg.refinement import refine
 from jaxsqp._method.state import Point
@@ -115,28 +115,40 @@ def _is_strict(kkt: KKT, solve: Callable[[Array], Array]) -> Array:
     return repeat(INVERSE_ITERATIONS, iterate, (_generic(root), jnp.asarray(True)))[1]
 
 
+def _is_faithful(kkt: KKT, product: Callable[[Array], Array]) -> Array:
+    """Whether a stored H has missed no entry, by a wrong pattern or because it is infinite."""
+    units = kkt.units()[: kkt.diagonal.size]
+    move = units * _generic(units)
+    stored = units * kkt.hessian.times(move)
+    missed = jnp.where(units > 0, units * product(move) - stored, 0)
+    return length(missed) <= epsilon(units) ** 0.5 * (length(stored) + units.size**0.5)
+
+
 def linearise(
     problem: Problem, at: Differentiable, scale: Array, tol: Array, stores_hessian: bool
 ) -> Linearised:
     """The system, for variables of this `scale`. Nothing here is differentiated."""
     n, (gradient, jacobian, _) = at.x.size, problem.derivatives(at.x)
+    product = hessian_product(problem, at)
     hessian: Symmetric = (
         problem.hessian(at.x, jnp.ones_like(at.f), at.multipliers)
         if stores_hessian
-        else _unstored(hessian_product(problem, at), scale)
+        else _unstored(product, scale)
     )
     own = jnp.abs(hessian.diagonal())
     point = Point(at.x, *problem.values(at.x), gradient, jacobian)
     pinned, active = _active(problem, at, point, own, scale, tol)
     diagonal, give = (jnp.where(off, jnp.inf, 0).astype(own.dtype) for off in (pinned, ~active))
     kkt = KKT(hessian, jacobian, diagonal, give, _stiffness(own, jacobian, scale, ~pinned, active))
-    factors = (
-        factorise(kkt) if stores_hessian else Factors(conjugate_gradients(kkt), jnp.asarray(True))
-    )
+    if stores_hessian:
+        approximate, convex = factorise(kkt)
+        convex &= _is_faithful(kkt, product)
+    else:
+        approximate, convex = conjugate_gradients(kkt), jnp.asarray(True)
 
     @jax.jit
     def solve_free(right: Array) -> Array:
-        found = refine(kkt, factors.solve, right)
+        found = refine(kkt, approximate, right)
         return jnp.where(found.is_accurate, found.vector, jnp.nan)
 
     def solve(right: Array) -> Array:
@@ -148,6 +160,4 @@ def linearise(
         parts = [jnp.where(pinned, on_bounds, moves), jnp.where(active, signed, gaps)]
         return jnp.concatenate([dx + forced, *parts])
 
-    return Linearised(
-        solve, jnp.append(pinned, active), factors.convex & _is_strict(kkt, solve_free)
-    )
+    return Linearised(solve, jnp.append(pinned, active), convex & _is_strict(kkt, solve_free))

@@ -19,9 +19,12 @@ from jaxsqp.scipy._functions import InJax, OnHost
 NEARBY = 1e-3  # of each variable's size
 
 
-def _neighbour(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _neighbour(
+    x: np.ndarray, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """A point close by, since two functions may cross at x with different slopes."""
-    move = NEARBY * np.random.default_rng(0).uniform(-1, 1, x.size) * np.where(x == 0, 1, x)
+    size = np.maximum(np.abs(x), np.where(start == 0, 1, np.abs(start)))
+    move = NEARBY * np.random.default_rng(0).uniform(-1, 1, x.size) * size
     return np.clip(
         np.where((x + move < lower) | (x + move > upper), x - move, x + move), lower, upper
     )
@@ -31,7 +34,7 @@ def _traced_values(functions: Sequence[InJax], points: np.ndarray) -> list[np.nd
     """Each function at each point. Like a solver, this compiles once for each structure."""
     x = inputs.variables_of(points[0])
     traces = trace((lambda x: (0.0, [own(x) for own in functions]), None, None), x, (), True)
-    staged, parameters = stage(traces, x, (), second=False)
+    staged, parameters = stage(traces, x, (), second=False, transformed=False)
 
     def values(parameters: Parameters, x: Array) -> list[Array]:
         return staged.functions[0].evaluate(parameters, x, slice(1, None))
@@ -65,13 +68,17 @@ def _agrees(function: InJax, points: np.ndarray, traced: np.ndarray) -> bool:
 
 
 def checked(
-    functions: Sequence[InJax | OnHost], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    functions: Sequence[InJax | OnHost],
+    x: np.ndarray,
+    start: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
 ) -> list[InJax | OnHost]:
     """The functions, with each whose trace is wrong at x or beside it moved to the host."""
     traced = [own for own in functions if isinstance(own, InJax)]
     if not traced or not np.isfinite(x).all():
         return list(functions)
-    points = np.array([x, _neighbour(x, lower, upper)])
+    points = np.array([x, _neighbour(x, start, lower, upper)])
     values = iter(_traced_values(traced, points))
     return [
         OnHost(own.given, x)

@@ -33,8 +33,9 @@ _FOR_DIFFERENCES = ("eps", "finite_diff_rel_step", "workers")
 _EXIT_MODES = {Status.SUCCESS: 0, Status.INFEASIBLE: 4, Status.MAX_ITER: 9, Status.STOPPED: 99}
 _NO_DESCENT = 8  # SLSQP's nearest mode to every other failure
 _ON_HOST = (
-    " JAX could not trace {names}, which ran on the host. That is the slower way: written with "
-    "jax.numpy, a function is compiled and gets exact derivatives."
+    " JAX could not trace {names}, which ran on the host: tracing failed, or changed the values. "
+    "The host is the slower way. Written with jax.numpy, a function is compiled and gets exact "
+    "derivatives."
 )
 
 
@@ -212,10 +213,10 @@ def minimize(
         functions = [adopt(own, inside) for own in (objective, *(limit.given for limit in limits))]
         if functions[0].size != 1:
             raise ValueError(f"fun must return a scalar, not {functions[0].size} values.")
-        functions = checked(functions, inside, *sides)
+        functions = checked(functions, inside, inside, *sides)
         while True:
             found = _solve(functions, limits, x, sides, given, tol, callback, detail >= 2)
-            trusted, functions = functions, checked(functions, found.x, *sides)
+            trusted, functions = functions, checked(functions, found.x, inside, *sides)
             if all(map(operator.is_, trusted, functions)):
                 break
     if detail >= 1:

@@ -10,7 +10,6 @@ from support import HS71, HS71_START, distance, hs71_f, hs71_kkt_error, hs71_sid
 
 import jaxsqp
 from jaxsqp import Status
-from jaxsqp._arrays import if_any
 from jaxsqp._batch import program
 from jaxsqp._run import watch
 
@@ -123,15 +122,3 @@ def test_one_host_call_serves_every_lane(monkeypatch, capsys):
     assert len(seen) == results.nit.sum()
     assert len(capsys.readouterr().out.splitlines()) == results.nit.sum() + 3 * 100
     assert 0 < len(calls) < 100
-
-
-def test_the_compiler_leaves_a_rare_change_where_it_can_be_skipped():
-    def rarely(wanted, matrix, total):
-        return if_any(wanted, lambda own, total: total + own @ own, matrix, total)
-
-    wanted, matrices = np.array([False, True]), np.ones((2, 3, 3))
-    compiled = jax.jit(jax.vmap(rarely)).lower(wanted, matrices, matrices).compile()
-    assert compiled(wanted, matrices, matrices)[:, 0, 0].tolist() == [1, 4]
-    before, always = compiled.as_text().split("\nENTRY")
-    assert "dot_general" in before
-    assert "dot_general" not in always

@@ -29,6 +29,19 @@ def test_a_curve_that_touches_a_bound_is_followed_past_it():
         np.testing.assert_allclose([*result.x, result.fun], [-1, 0, -3], atol=1e-7)
 
 
+@pytest.mark.parametrize(("dtype", "size"), [(np.float64, 1e9), (np.float32, 2e4)])
+def test_neither_a_large_f_nor_another_steep_variable_hides_the_touch(dtype, size):
+    def f(x, offset, slope):
+        return offset + 3 * x[0] + x[1] ** 2 + slope * x[2]
+
+    problem = {"eq": lambda x, *_: x[0] ** 2 + x[1] - 1, "bounds": ([-1, -1, 0], 1)}
+    for args in dtype([[size, 1], [0, size]]):
+        for start in dtype([[0.9, -0.9, 0], [0.5, 0.9, 0], [0.9, 1, 0]]):
+            result = jaxsqp.solve(f, start, args=tuple(args), **problem)
+            assert result.success
+            np.testing.assert_allclose(result.x, [-1, 0, 0], atol=1e-3)
+
+
 def test_an_iteration_limit_never_makes_the_touching_point_a_success():
     for limit in range(int(on_a_parabola([0.9, -0.9]).nit)):
         result = on_a_parabola([0.9, -0.9], options=Options(max_iter=limit))

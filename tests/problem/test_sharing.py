@@ -68,6 +68,29 @@ def test_a_rule_beside_a_callback(jit):
     assert [slope(1.0), slope(4.0)] == pytest.approx([1, 4])
 
 
+def test_a_rule_beside_an_aux_that_has_no_derivative():
+    def multiplier(gain):
+        def f(x):
+            return with_slope(lambda: gain)(x), jax.pure_callback(np.abs, SCALAR, x.astype("f"))
+
+        return jaxsqp.solve(f, 0.0, bounds=(0, None), has_aux=True, options=QUICK).multipliers.lower
+
+    assert [multiplier(1.0), multiplier(4.0)] == pytest.approx([1, 4])
+
+
+def test_a_batch_with_a_rule_and_a_callback_compiles_once(compilations):
+    def f(x, level):
+        return (jax.nn.softplus(x) - jax.pure_callback(np.abs, SCALAR, level)) ** 2
+
+    for level in (1, 2):
+        compilations.clear()
+        found = jaxsqp.solve_batch(
+            f, np.zeros(2), args=(np.float32([level, -level]),), options=QUICK
+        )
+        np.testing.assert_allclose(found.x, np.log(np.expm1(level)), atol=1e-6)
+    assert not compilations
+
+
 def test_a_later_program_does_not_read_the_rule_of_an_earlier_problem():
     def multiplier(gain, options):
         rounded = with_slope(lambda: gain[0])
@@ -79,15 +102,35 @@ def test_a_later_program_does_not_read_the_rule_of_an_earlier_problem():
     assert multiplier([1.0], dataclasses.replace(QUICK, mu=2.0)) == pytest.approx(1)
 
 
+def with_curvature(curvature):
+    """(x − 1)² / 2, whose second derivative is said to be `curvature`."""
+    slope, cost = jax.custom_jvp(lambda x: x - 1), jax.custom_jvp(lambda x: (x - 1) ** 2 / 2)
+    slope.defjvps(lambda dot, _, x: curvature * dot)
+    cost.defjvps(lambda dot, _, x: slope(x) * dot)
+    return cost
+
+
 def test_a_second_order_rule_when_exact_hessians_are_chosen_for_the_user():
-    def first_step(curvature):
-        slope, cost = jax.custom_jvp(lambda x: x - 1), jax.custom_jvp(lambda x: (x - 1) ** 2 / 2)
-        slope.defjvps(lambda dot, _, x: curvature * dot)
-        cost.defjvps(lambda dot, _, x: slope(x) * dot)
+    def first_step(cost):
         options = jaxsqp.Options(max_iter=1)
         return jaxsqp.solve(lambda x: cost(x).sum(), np.zeros(200), options=options).x.mean()
 
-    assert [first_step(1.0), first_step(4.0)] == pytest.approx([1, 0.25], abs=1e-4)
+    assert [first_step(with_curvature(own)) for own in (1.0, 4.0)] == pytest.approx(
+        [1, 0.25], abs=1e-4
+    )
+
+
+def test_a_second_order_rule_when_only_a_bound_is_differentiated():
+    def slope(cost):
+        def first(floor):
+            problem = {"bounds": (jnp.array([-9, floor]), None), "options": QUICK}
+            return jaxsqp.solve(
+                lambda x: cost(x[0]) + (x[0] - x[1]) ** 2, np.zeros(2), **problem
+            ).x[0]
+
+        return jax.grad(first)(3.0)
+
+    assert [slope(with_curvature(own)) for own in (1.0, 4.0)] == pytest.approx([2 / 3, 1 / 3])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -136,3 +136,13 @@ def test_a_change_that_makes_dependent_rows_conflict_has_no_derivative():
     tangent = jax.jit(lambda change: jax.jvp(solution, (np.ones(2),), (change,))[1])
     np.testing.assert_allclose(tangent(np.ones(2)), 0.5)
     assert np.isnan(tangent(np.array([1.0, 0]))).all()
+
+
+def test_a_free_variable_with_infinite_curvature_is_not_taken_for_flat():
+    def solution(p):
+        line = {"eq": lambda x: x.sum() - 1, "options": QUICK}
+        return jaxsqp.solve(lambda x: (x[0] - p) ** 2 + abs(x[1]) ** 1.5, [1.0, 0.0], **line).x
+
+    x, slope = jax.jvp(solution, (1.0,), (1.0,))
+    np.testing.assert_array_equal(x, [1, 0])
+    assert np.isnan(slope).all()

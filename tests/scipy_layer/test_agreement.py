@@ -80,3 +80,12 @@ def test_a_faithful_trace_stays_compiled(fun):
     found = minimize(fun, [0, 0])
     assert "host" not in found.message
     np.testing.assert_allclose(found.x, [1, 2], atol=1e-6)
+
+
+def test_an_answer_near_zero_at_which_large_terms_cancel_stays_compiled():
+    weights = np.random.default_rng(0).uniform(1, 2, 30)
+    found = minimize(
+        lambda x: (weights * (x + 1) ** 2).sum() - 2 * x @ weights - weights.sum(), np.ones(30)
+    )
+    assert "host" not in found.message
+    np.testing.assert_allclose(found.x, 0, atol=1e-6)

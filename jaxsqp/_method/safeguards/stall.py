@@ -125,7 +125,7 @@ def remedy(
     size = jnp.where(probe, 4 * epsilon(size) ** 0.5, size) * scales.variables
     size = jnp.where(valley, VALLEY_JUMP * scales.widest, size)
     p = jnp.where(retreat, best.x - point.x, inward(problem, point.x, size))
-    circling = setbacks.fruitless >= MOST_FRUITLESS
+    circling = (setbacks.fruitless >= MOST_FRUITLESS) & (doubt == Doubt.NONE)
     status = first_true(
         (optimal & ~look, Status.SUCCESS),
         (unbounded, Status.UNBOUNDED),
