@@ -21,12 +21,11 @@ def _may_touch(problem: Problem, point: Point, scale: Array, found: Outcome, tol
     Curves with multipliers λ that miss each other by a gap c can hide a fall of about λ²c in f.
     """
     of_rows, terms = jnp.abs(found.multipliers), point.row_terms(found.multipliers)
-    # Only what passes through the rows counts, however steep f is in other variables.
     of_bounds = jnp.minimum(jnp.abs(found.bound_multipliers), terms)
     of_bounds = jnp.where(problem.lower < problem.upper, of_bounds, 0)
     pushes = jnp.where(problem.is_eq, 0, of_rows * point.jacobian.row_sizes(scale))
     force = largest(jnp.append(pushes, of_bounds * scale))
-    slope = largest(jnp.minimum(jnp.abs(point.gradient), terms) * scale)
+    slope = largest(point.balanced_slopes(found.multipliers) * scale)
     gaps = of_rows * (jnp.abs(point.c) + point.row_change(point.rounding(scale, 1)))
     room = jnp.minimum(point.x - problem.lower, problem.upper - point.x)
     gap = largest(jnp.append(gaps, jnp.where(of_bounds > 0, of_bounds * room, 0)))

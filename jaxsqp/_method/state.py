@@ -40,6 +40,10 @@ class Point(NamedTuple):
         """|J|ᵀ|λ|: the size of the rows' terms in each entry of ∇L."""
         return self.jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers))
 
+    def balanced_slopes(self, multipliers: Array) -> Array:
+        """As much of each slope of f as the rows take up. Other variables may be far steeper."""
+        return jnp.minimum(jnp.abs(self.gradient), self.row_terms(multipliers))
+
     def rounding(self, scale: Array, roundings: float | Array) -> Array:
         """How far x may be off: its own rounding, and more for the arithmetic that uses it."""
         size = jnp.abs(self.x)

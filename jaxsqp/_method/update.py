@@ -1,5 +1,7 @@
 """Step 7: go to the new point, and update H and the penalties."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -77,11 +79,13 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         restart |= ~sound | jnp.any(before > RESCALED * scales.variables)
     merit = method.scaling.reweigh(problem, merit, point, scales, setbacks.phase, restart)
     inherited = jnp.where(jnp.isnan(old.f), multipliers, 0)
-    hessian, mu, nu, radius = when(
-        restart,
-        lambda _: first_values(problem, method, point, scales.variables, inherited, weight > 0),
-        (hessian, merit.mu, merit.nu, scales.radius),
-    )
+
+    def afresh(_: object) -> tuple[Any, Array, Array, Array]:
+        gradient = jnp.where(tangent, point.balanced_slopes(multipliers), point.gradient)
+        sized = point._replace(gradient=gradient)
+        return first_values(problem, method, sized, scales.variables, inherited, weight > 0)
+
+    hessian, mu, nu, radius = when(restart, afresh, (hessian, merit.mu, merit.nu, scales.radius))
     return state._replace(
         point=point,
         hessian=hessian,

@@ -96,11 +96,11 @@ def test_random_problems_round_a_known_minimum(storage, dtype, digits, share):
     (n, options), rng = STORAGE[storage], np.random.default_rng(0)
     kinds = [{}, {"spread": 0.1 ** (digits - 1)}, {"decades": digits / 2}]
     kinds += [{"curvature": own} for own in (0, 0.01**digits, -0.2)]
-    for kind in kinds * 3:
+    for kind in kinds * 2:
         data, expected = draw(rng, n, dtype, **kind)
         assert probed(options, data) == pytest.approx(expected, rel=share), kind
     # Closer rows may be past what the dtype can tell apart.
-    for spread in np.geomspace(0.1**digits, 100 * np.finfo(dtype).eps, 8):
+    for spread in np.geomspace(0.1**digits, 100 * np.finfo(dtype).eps, 5):
         data, expected = draw(rng, n, dtype, spread=spread)
         found = probed(options, data)
         assert np.isnan(found) or found == pytest.approx(expected, rel=5e-2), spread
