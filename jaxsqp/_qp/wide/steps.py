@@ -8,11 +8,13 @@ getting fewer, interior-point steps take over, which need no guess.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import all_finite, epsilon, repeat, select
 from jaxsqp._linalg.systems import Factorise
+from jaxsqp._problem.jaxprs import restricted
 from jaxsqp._qp.linf import LinfQP
 from jaxsqp._qp.osqp import BoxQP, admm_step
 from jaxsqp._qp.wide.accuracy import assess
@@ -73,7 +75,9 @@ def _box_osqp(
         upper=jnp.where(shape.present, shape.limits + noise, jnp.inf),
     )
     start = (jnp.where(at.held, own, 0) for own in (shape.limits, at.multipliers))
-    w, multipliers = admm_step(box, rho, solve, *start)
+    # BoxOSQP's own branches are dead here. Dropped, they cannot keep an accelerator's host waiting.
+    traced = jax.make_jaxpr(lambda: admm_step(box, rho, solve, *start))()
+    w, multipliers = jax.core.eval_jaxpr(restricted(traced.jaxpr, slice(None)), traced.consts)
     return (
         w,
         multipliers,
