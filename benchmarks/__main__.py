@@ -10,6 +10,7 @@ from benchmarks.request import Request
 NAMES = (
     "reliability",
     "disguise",
+    "safeguards",
     "latency",
     "batches",
     "memory",

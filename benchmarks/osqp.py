@@ -14,7 +14,8 @@ from benchmarks import cutest, solvers
 from benchmarks.families import FAMILIES
 from benchmarks.tables import print_table
 from jaxsqp._qp import active_set, wide
-from jaxsqp._qp.wide import steps
+from jaxsqp._qp.wide import polish
+from jaxsqp._qp.wide.iterate import Outcome
 
 SIZE = 16
 PROGRAMS = {"CPU": {}, "GPU's program": {"tune_for_cpu": False}}
@@ -23,18 +24,18 @@ PROGRAMS = {"CPU": {}, "GPU's program": {"tune_for_cpu": False}}
 @contextlib.contextmanager
 def _watching(verdicts):
     """Programs that are traced meanwhile append a verdict for each QP that they solve."""
-    polish, step, box_osqp, proposed = active_set.solve_from, wide.step, steps._box_osqp, []
-    corrected = [False]
+    solve_from, step, review = active_set.solve_from, wide.step, polish.review
+    corrected, proposals = [False], []
 
     def one_at_a_time(qp, guess, basis):
-        vertex, held = polish(qp, guess, basis)
+        vertex, held = solve_from(qp, guess, basis)
         jax.debug.callback(lambda same: verdicts.append(bool(same)), (held == guess).all())
         return vertex, held
 
-    def proposing(*args):
-        found = box_osqp(*args)
-        proposed.append(found[-1])
-        return found
+    def reviewing(sides, at, found, proposed):
+        pushing = polish.with_signs(sides, proposed, at.elastic) > 0
+        proposals.append(polish.completed(sides, pushing)[0])
+        return review(sides, at, found, proposed)
 
     def note(was_finished, is_first, own, finished):
         corrected[0] = (corrected[0] and not is_first) or not own
@@ -43,14 +44,19 @@ def _watching(verdicts):
 
     def wide_step(*args):
         before, after = args[-1], step(*args)
-        own = (after.held == proposed.pop()).all() & ~after.interior
-        flags = (before.finished, before.steps == 0, own, after.finished)
+        own = (after.held == proposals.pop()).all() & ~after.interior
+        flags = (
+            before.outcome != Outcome.UNFINISHED,
+            before.steps == 0,
+            own,
+            after.outcome != Outcome.UNFINISHED,
+        )
         jax.debug.callback(note, *flags, ordered=True)
         return after
 
     with (
         mock.patch.object(active_set, "solve_from", one_at_a_time),
-        mock.patch.object(steps, "_box_osqp", proposing),
+        mock.patch.object(polish, "review", reviewing),
         mock.patch.object(wide, "step", wide_step),
     ):
         yield

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -34,6 +34,21 @@ def length(vector: Array) -> Array:
     return jnp.sqrt(vector @ vector)
 
 
+def in_one_pass(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
+    """The sum of each of some vectors, and then the greatest entry, or 0, of each of the others.
+
+    XLA makes two or three kernels of each reduction that stands alone.
+    """
+    vectors, count = (*sums, *maxima), len(sums)
+
+    def combine(first: Any, second: Any) -> tuple[Array, ...]:
+        ways = [lax.add] * count + [lax.max] * len(maxima)
+        return tuple(way(a, b) for way, a, b in zip(ways, first, second, strict=True))
+
+    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
+    return tuple(lax.reduce(vectors, zeros, combine, tuple(range(vectors[0].ndim))))
+
+
 def position(values: Array) -> Array:
     """Where the greatest value stands."""
     return jnp.argmax(values).astype(jnp.int32)
@@ -44,6 +59,11 @@ def entry(array: Array, index: Array | int, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
     )
+
+
+def with_entry(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].set(value)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def all_finite(*arrays: Array) -> Array:

@@ -67,7 +67,8 @@ def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, widt
         return state, solver.finish(task, state), (owner < count) & ~solver.unfinished(state)
 
     def step(lanes: _Lanes) -> _Lanes:
-        states, found, done = jax.vmap(advance)(lanes.owners, lanes.states)
+        # Without `jit`, jaxlib 0.10 loses the settings of this body's callback and LAPACK calls.
+        states, found, done = jax.jit(jax.vmap(advance))(lanes.owners, lanes.states)
         places = jnp.where(done, lanes.owners, capacity)
         answers = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), lanes.answers, found)
         following = jnp.max(lanes.owners) + jnp.cumsum(done, dtype=count.dtype)

@@ -3,7 +3,6 @@
 The border has J's dense rows and the low-rank terms of H, and joins by Woodbury's identity.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import repeat
-from jaxsqp._linalg import lapack, ldl
+from jaxsqp._linalg import lapack, ldl, tiled_ldl
 from jaxsqp._linalg.indexing import put, take
 from jaxsqp._linalg.matrices import Dense, LowRank
+from jaxsqp._linalg.pivots import Floors
+from jaxsqp._linalg.tiles import Tiles
 
 BLOCK = 16_000  # columns
 
@@ -75,22 +76,23 @@ def factorise_low_rank(
 
 
 def factorise_sparse(
-    hessian: Any, jacobian: Any, diagonal: Array, give: Array
+    hessian: Any, jacobian: Any, diagonal: Array, give: Array, floors: Floors
 ) -> tuple[Solve, Array]:
     """A solver for sparse rows, and whether H is convex along them."""
     n, m, pattern = diagonal.size, give.size, jacobian.pattern
     dense, is_low_rank = pattern.dense_rows, isinstance(hessian, LowRank)
-    border, corner = jacobian.dense, take(give, dense)
+    border, corner = jacobian.dense, take(give - floors.each[n:], dense)
     if is_low_rank:
         border, corner = _low_rank_border(hessian, border, corner)
     of_hessian = hessian.base if is_low_rank else hessian.entries
     entries = jnp.concatenate([diagonal, -give, jacobian.entries, of_hessian])
-    factors = ldl.factorise(pattern.fronts, pattern.kkt_places[: entries.size], entries)
-    solve_core = functools.partial(ldl.solve, pattern.fronts, factors)
+    plan = pattern.plan
+    factorise: Any = tiled_ldl.factorise if isinstance(plan, Tiles) else ldl.factorise
+    solve_core, negative = factorise(plan, pattern.places(plan)[: entries.size], entries, floors)
     # By Sylvester's law, H is convex if the whole has no more negative eigenvalues than rows.
-    excess = jnp.sum(~(factors.inverse_pivots > 0)) - m
+    excess = negative - m
     if not len(border):
-        return solve_core, excess == 0
+        return solve_core, excess <= 0
     whole, negative = _with_border(solve_core, jnp.pad(border, ((0, 0), (0, m))), corner)
 
     def solve(right: Array) -> Array:
@@ -99,4 +101,4 @@ def factorise_sparse(
         )
         return put(found, n + dense, weights[: dense.size], lax.scatter)
 
-    return solve, (excess == negative) | is_low_rank
+    return solve, (excess <= negative) | is_low_rank

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import epsilon
-from jaxsqp._linalg.kkt import KKT, PIVOT_ROUNDINGS, factorise
+from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.matrices import LowRank
+from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
 
 MOST_STEPS = 5000
 

@@ -10,20 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxsqp._linalg.ordering import dissect
+from jaxsqp._linalg.ordering import dissect, ranks_within
 from jaxsqp._linalg.stages import group_into_stages
 
 MOST_PIVOTS = 32  # in a front. A larger block is a chain of fronts, which products then update
 LARGEST_SMALL = 32  # members of a front that is eliminated with no matrix product
 SPARE = 64  # numbers at the end of storage, which take what is thrown away
-
-
-def ranks_within(owners: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """The place of each item among those of its owner, when they are sorted by `order`."""
-    sorting = np.lexsort((order, owners))
-    ranks = np.empty(owners.size, int)
-    ranks[sorting] = np.arange(owners.size) - np.searchsorted(owners[sorting], owners[sorting])
-    return ranks
 
 
 def _cut_up(block: np.ndarray, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,6 +112,8 @@ class Fronts:
             self._strides[:, own], widths[own] = [[size * inner], [inner]], width
             self.stages.append(stage)
             self.size += stage.size
+        # That it takes to run: storage, the factors, and the indices of the updates.
+        self.numbers = 3 * self.size + float(np.sum(borders**2.0))
         keys = np.concatenate([front * n + np.arange(n), owners * n + touched])
         order = np.argsort(keys)
         self._keys = keys[order]

@@ -17,11 +17,11 @@ from jaxsqp._arrays import epsilon
 from jaxsqp._linalg.bordered import factorise_low_rank, factorise_sparse
 from jaxsqp._linalg.dense import factorise_dense
 from jaxsqp._linalg.matrices import Dense, Jacobian, LowRank, Symmetric
+from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 
-# A row gives way by ε to this power of its compliance. Less would let rounding swamp H where
+# A dense row gives way by ε to this power of its compliance. Less would let rounding swamp H where
 # rows are eliminated first, and more would blur rows that are nearly dependent.
 REGULARISATION = 2 / 3
-PIVOT_ROUNDINGS = 8
 
 
 class KKT(NamedTuple):
@@ -47,9 +47,8 @@ class KKT(NamedTuple):
 
     def units(self) -> Array:
         """The units of x and y in which the entries are at most about 1. They are 0 if held."""
-        return (
-            jnp.concatenate([self.stiffness + self.diagonal, self.compliance() + self.give]) ** -0.5
-        )
+        sizes = [self.stiffness + self.diagonal, self.compliance() + self.give]
+        return jnp.concatenate([1 / jnp.sqrt(own) for own in sizes])
 
     def times(self, vector: Array) -> Array:
         """The product with a vector that is 0 where it is held."""
@@ -66,19 +65,24 @@ class Factors(NamedTuple):
     convex: Array  # H is positive definite along the rows, as far as rounding can tell
 
 
-def factorise(kkt: KKT) -> Factors:
-    """The factorisation that suits the way H and J are stored."""
+def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> Factors:
+    """The factorisation that suits the way H and J are stored.
+
+    A sparse one can keep either nearly dependent rows sharp, or the flat directions of H.
+    """
     hessian, jacobian, eps, kept = kkt.hessian, kkt.jacobian, epsilon(kkt.give), kkt.kept
-    compliance = kkt.compliance()
-    give = jnp.minimum(kkt.give, compliance / eps**2) + eps**REGULARISATION * compliance
+    compliance, dense = kkt.compliance(), isinstance(jacobian, Dense)
+    give = jnp.minimum(kkt.give, compliance / eps**2) + dense * eps**REGULARISATION * compliance
     diagonal = jnp.minimum(kkt.diagonal, kkt.stiffness / eps**2)
-    # What eliminating the rows adds to a pivot has this rounding, which must not change its sign.
-    added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / give)
-    rounding = PIVOT_ROUNDINGS * eps * added
     if not isinstance(jacobian, Dense):
-        solve, convex = factorise_sparse(hessian, jacobian, diagonal + rounding, give)
+        floors = Floors.of(kkt.stiffness, compliance, sharp_rows)
+        solve, convex = factorise_sparse(hessian, jacobian, diagonal, give, floors)
     elif isinstance(hessian, LowRank) and give.size + 2 * len(hessian.added) < diagonal.size:
         solve, convex = factorise_low_rank(hessian, jacobian, diagonal, give)
     else:
+        # What eliminating the rows adds to a pivot has this rounding, which must not pass for a
+        # downward curve.
+        added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / give)
+        rounding = PIVOT_ROUNDINGS * eps * added
         solve, convex = factorise_dense(hessian, jacobian, diagonal, give, rounding, kkt.units())
     return Factors(lambda right: jnp.where(kept, solve(jnp.where(kept, right, 0)), 0), convex)

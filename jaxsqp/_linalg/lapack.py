@@ -1,4 +1,4 @@
-"""The KKT solver's dense factorisations and triangular solves.
+"""Dense factorisations and triangular solves.
 
 A large batched LAPACK call can deadlock on a CPU in jaxlib 0.10, so none is made there.
 """
@@ -30,6 +30,14 @@ def _unbatched_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
 def cholesky(matrix: Array) -> Array:
     """L for M = LLᵀ, from its lower triangle. It holds NaN unless M is positive definite."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@_unbatched_on_cpu
+def inverse_factor(matrix: Array) -> Array:
+    """The inverse of that L."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
 @_unbatched_on_cpu

@@ -1,7 +1,8 @@
-"""A sparse LDLᵀ factorisation with no pivoting, in plain JAX. `fronts.py` plans it."""
+"""A sparse LDLᵀ factorisation in batches of dense blocks, for any device. `fronts.py` plans it."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,17 +11,11 @@ from jax import Array, lax
 from jaxsqp._arrays import entry, repeat, scan
 from jaxsqp._linalg.fronts import SPARE, Fronts, Stage
 from jaxsqp._linalg.indexing import put, take
+from jaxsqp._linalg.pivots import Floors, floored
 
 
-class LDL(NamedTuple):
-    """L⁻¹ as a product of a factor I + panel for each front, and D⁻¹."""
-
-    panels: list[Array]
-    inverse_pivots: Array
-
-
-def _eliminate(table: Array, count: int) -> Array:
-    """Gaussian elimination of `count` pivots in each (outer, row, column, inner) upper triangle.
+def _eliminate(table: Array, floors: Floors) -> Array:
+    """Gaussian elimination in each (outer, row, column, inner) upper triangle, for these floors.
 
     It works in place, and leaves D on the diagonal and the columns of L⁻¹ below it.
     """
@@ -29,7 +24,8 @@ def _eliminate(table: Array, count: int) -> Array:
     # This is carried from step to step, or XLA would work it out again for every entry.
     def pivot_row(table: Array, k: Array | int) -> tuple[Array, Array]:
         row = entry(table, k, axis=1)
-        multiples = jnp.where(column > k, row / entry(row, k, axis=1)[:, None], 0)
+        pivot = floored(entry(row, k, axis=1), entry(floors.each, k, axis=1), floors.noise)
+        multiples = jnp.where(column > k, row / pivot[:, None], 0)
         return multiples[:, :, None], jnp.where(column == k, 1, row)[:, None]
 
     def subtract(k: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -38,21 +34,20 @@ def _eliminate(table: Array, count: int) -> Array:
         return table, *pivot_row(table, k + 1)
 
     first: tuple[Array, ...] = (table, *pivot_row(table, 0))
-    return repeat(count, subtract, first)[0]
+    return repeat(floors.each.shape[1], subtract, first)[0]
 
 
-def _eliminate_batch(stage: Stage, rows: Array, pivots: Array) -> tuple[Array, Array, Array]:
+def _eliminate_batch(stage: Stage, rows: Array, floors: Floors) -> tuple[Array, Array, Array]:
     """The panels, D and the update of the border, from the pivots' rows of a batch of fronts."""
     width, size = rows.shape[1:3]
     eye = jnp.eye(width, size, dtype=rows.dtype)[..., None]
     below = jnp.tri(size, width, -1, dtype=rows.dtype)[..., None]
-    rows += jnp.where(pivots[:, :, None] == stage.plan.n, eye, 0)
     if stage.is_small:
-        table = _eliminate(jnp.pad(rows, ((0, 0), (0, size - width), (0, 0), (0, 0))), width)
-        d = jnp.sum(table[:, :width] * eye, axis=2)
+        table = _eliminate(jnp.pad(rows, ((0, 0), (0, size - width), (0, 0), (0, 0))), floors)
+        d = floored(jnp.sum(table[:, :width] * eye, axis=2), *floors)
         return table[:, :, :width] * below, d, table[:, width:, width:]
-    table = _eliminate(rows[:, :, :width], width)
-    d, within = jnp.sum(table * eye[:, :width], axis=2), table * below[:width]
+    table = _eliminate(rows[:, :, :width], floors)
+    d, within = floored(jnp.sum(table * eye[:, :width], axis=2), *floors), table * below[:width]
     inverse = (within + eye[:, :width])[..., 0]
     reduced = inverse @ rows[:, :, width:, 0]
     multiples = -(reduced / d).mT
@@ -60,7 +55,7 @@ def _eliminate_batch(stage: Stage, rows: Array, pivots: Array) -> tuple[Array, A
     return panels, d, (multiples @ reduced)[..., None]
 
 
-def _run_stage(stage: Stage, storage: Array) -> tuple[Array, tuple[Array, Array]]:
+def _run_stage(stage: Stage, storage: Array, floors: Floors) -> tuple[Array, tuple[Array, Array]]:
     steps, outer, size, inner = stage.members.shape
     length = stage.size // steps
 
@@ -70,27 +65,15 @@ def _run_stage(stage: Stage, storage: Array) -> tuple[Array, tuple[Array, Array]
 
     # Each step reads the rows of the next, or XLA would copy all of storage to keep them.
     def step(last: tuple[Array, Array], given: Any) -> Any:
-        (storage, rows), (following, pivots, targets) = last, given
-        panels, d, update = _eliminate_batch(stage, rows, pivots)
+        (storage, rows), (following, own, targets) = last, given
+        panels, d, update = _eliminate_batch(stage, rows, floors._replace(each=own))
         storage = put(storage, targets, update)
         return (storage, rows_at(storage, following)), (panels, d)
 
     starts = np.int32(stage.start) + length * np.arange(steps + 1, dtype=np.int32)
-    tables = (starts[1:], stage.members[:, :, : stage.pivots], stage.targets)
+    tables = (starts[1:], take(floors.each, stage.members[:, :, : stage.pivots]), stage.targets)
     (storage, _), found = scan(step, (storage, rows_at(storage, starts[0])), tables)
     return storage, found
-
-
-def factorise(plan: Fronts, places: np.ndarray, entries: Array) -> LDL:
-    """The factors of the symmetric matrix with these entries, at their `Fronts.place`."""
-    storage = put(jnp.zeros(plan.size + SPARE, entries.dtype), places, entries)
-    panels, pivots = [], []
-    for stage in plan.stages:
-        storage, (own, d) = _run_stage(stage, storage)
-        panels.append(own)
-        pivots.append(d.ravel())
-    vertices = np.concatenate([own.members[:, :, : own.pivots].ravel() for own in plan.stages])
-    return LDL(panels, 1 / take(jnp.concatenate(pivots), np.argsort(vertices)[: plan.n]))
 
 
 def _sweep(stage: Stage, backward: bool, work: Array, given: Any) -> tuple[Array, None]:
@@ -105,14 +88,27 @@ def _sweep(stage: Stage, backward: bool, work: Array, given: Any) -> tuple[Array
     return put(work, targets, found), None  # type: ignore[arg-type]
 
 
-def solve(plan: Fronts, factors: LDL, right: Array) -> Array:
-    """L⁻ᵀ·D⁻¹·L⁻¹·right."""
-    pairs = list(zip(plan.stages, factors.panels, strict=True))
-    work = jnp.pad(right, (0, 1))  # the entry past the end stays zero, for padding to point to
-    for stage, panels in pairs:
-        work, _ = scan(functools.partial(_sweep, stage, False), work, (panels, stage.members))
-    work *= jnp.pad(factors.inverse_pivots, (0, 1))
-    for stage, panels in reversed(pairs):
-        sweep = functools.partial(_sweep, stage, True)
-        work, _ = scan(sweep, work, (panels, stage.members), reverse=True)
-    return work[:-1]
+def factorise(
+    plan: Fronts, places: np.ndarray, entries: Array, floors: Floors
+) -> tuple[Callable[[Array], Array], Array]:
+    """A solver for the symmetric matrix with these entries, and its count of negative pivots."""
+    storage = put(jnp.zeros(plan.size + SPARE, entries.dtype), places, entries)
+    floors, pairs, pivots = floors._replace(each=jnp.append(floors.each, 1)), [], []
+    for stage in plan.stages:
+        storage, (panels, d) = _run_stage(stage, storage, floors)
+        pairs.append((stage, panels))  # L⁻¹ is a product of a factor I + panel for each front
+        pivots.append(d.ravel())
+    vertices = np.concatenate([own.members[:, :, : own.pivots].ravel() for own in plan.stages])
+    inverses = 1 / take(jnp.concatenate(pivots), np.argsort(vertices)[: plan.n])
+
+    def solve(right: Array) -> Array:
+        work = jnp.pad(right, (0, 1))  # the entry past the end stays zero, for padding to point to
+        for stage, panels in pairs:
+            work, _ = scan(functools.partial(_sweep, stage, False), work, (panels, stage.members))
+        work *= jnp.pad(inverses, (0, 1))
+        for stage, panels in reversed(pairs):
+            sweep = functools.partial(_sweep, stage, True)
+            work, _ = scan(sweep, work, (panels, stage.members), reverse=True)
+        return work[:-1]
+
+    return solve, jnp.sum(~(inverses > 0))

@@ -15,6 +15,20 @@ HUB_FACTOR = 10  # a vertex with this many times the usual degree, and more, is 
 FEWEST_HUB_NEIGHBOURS = 50
 
 
+def ranks_within(owners: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The place of each item among those of its owner, when they are sorted by `order`."""
+    sorting = np.lexsort((order, owners))
+    ranks = np.empty(owners.size, int)
+    ranks[sorting] = np.arange(owners.size) - np.searchsorted(owners[sorting], owners[sorting])
+    return ranks
+
+
+def find_hubs(graph: Any) -> np.ndarray:
+    """The vertices with far more neighbours than most, which any order takes last."""
+    degrees = np.diff(graph.indptr)
+    return degrees > max(FEWEST_HUB_NEIGHBOURS, HUB_FACTOR * np.median(degrees))
+
+
 def _components(graph: Any, kept: np.ndarray) -> np.ndarray:
     """A label for each kept vertex's component among the kept ones, and -1 elsewhere."""
     labels, index = np.full(kept.size, -1), np.flatnonzero(kept)
@@ -59,8 +73,7 @@ def dissect(graph: Any) -> tuple[np.ndarray, np.ndarray]:
     An edge joins a block only to its ancestors and descendants.
     """
     graph = sparse.csr_array(graph, dtype=float)
-    degrees = np.diff(graph.indptr)
-    hubs = degrees > max(FEWEST_HUB_NEIGHBOURS, HUB_FACTOR * np.median(degrees))
+    hubs = find_hubs(graph)
     block = np.where(hubs, 0, -1)
     parents = [-1] if hubs.any() else []
     above = np.full(block.size, len(parents) - 1)

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, largest, length, select, tiny
+from jaxsqp._arrays import entry, epsilon, in_one_pass, largest, select, tiny, with_entry
 from jaxsqp._linalg.kkt import KKT, REGULARISATION
+
+Linear = Callable[[Array], Array]
 
 DIRECTIONS = 24  # that are kept between restarts
 RESTARTS = 12
@@ -47,43 +49,36 @@ def _term_sizes(kkt: KKT, units: Array, right: Array, vector: Array) -> Array:
     return jnp.concatenate([of_x, of_y]) + units * jnp.abs(right) + tiny(force)
 
 
-def _least_residual(
-    times: Callable[[Array], Array], solve: Callable[[Array], Array], weights: Array, left: Array
-) -> Array:
-    """A correction for the residual `left`, by the generalised conjugate residual method."""
+def least_residual(
+    times: Linear, solve: Linear, weights: Array, right: Array, most: int
+) -> tuple[Array, Array]:
+    """Generalised conjugate residuals, until no weighted one is above 1, or `most` times.
+
+    It gives the solution, and whether that was reached.
+    """
 
     def extend(last: tuple[Array, ...]) -> tuple[Array, ...]:
-        correction, residual, directions, images, count = last
-        direction = solve(jnp.where(weights > 0, residual / weights, 0))
-        image = weights * times(direction)
-        for _ in range(2):  # Gram and Schmidt's method needs a second pass
-            overlaps = images @ image
-            direction, image = direction - overlaps @ directions, image - overlaps @ images
-        size = jnp.maximum(length(image), tiny(image))
-        direction, image = direction / size, image / size
-        share = image @ residual
-        kept = (
-            lax.dynamic_update_index_in_dim(old, new, count, 0)
-            for old, new in ((directions, direction), (images, image))
-        )
-        return correction + share * direction, residual - share * image, *kept, count + 1
+        found, residual, _, directions, images, count = last
 
-    size, room = largest(weights * left), jnp.zeros((DIRECTIONS, left.size), left.dtype)
-    # The recurrence loses touch with the true residual, which the next restart takes again.
-    aim = jnp.maximum(epsilon(left) ** 0.5, epsilon(left) / size)
-    first: tuple[Array, ...] = (
-        jnp.zeros_like(left),
-        weights * left / size,
-        room,
-        room,
-        jnp.int32(0),
-    )
-    return (
-        size
-        * lax.while_loop(
-            lambda last: (largest(last[1]) > aim) & (last[-1] < DIRECTIONS), extend, first
-        )[0]
-    )
+        def orthogonalise(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            overlap = entry(images, k) @ pair[1]
+            return pair[0] - overlap * entry(directions, k), pair[1] - overlap * entry(images, k)
+
+        direction = solve(jnp.where(weights > 0, residual / weights, 0))
+        pair = (direction, weights * times(direction))
+        direction, image = lax.fori_loop(0 * count, count, orthogonalise, pair)
+        square, overlap = in_one_pass([image**2, image * residual])
+        inverse = 1 / jnp.maximum(jnp.sqrt(square), tiny(image))
+        direction, image, share = inverse * direction, inverse * image, inverse * overlap
+        kept = (with_entry(directions, count, direction), with_entry(images, count, image))
+        residual -= share * image
+        return found + share * direction, residual, size * largest(residual), *kept, count + 1
+
+    size, zeros = largest(weights * right) + tiny(right) ** 1.5, jnp.zeros_like(right)
+    room = jnp.zeros((most, right.size), right.dtype)
+    first: tuple[Array, ...] = (zeros, weights * right / size, size, room, room, jnp.int32(0))
+    last = lax.while_loop(lambda last: (last[2] > 1) & (last[-1] < most), extend, first)
+    return size * last[0], last[2] <= 1
 
 
 class _Attempt(NamedTuple):
@@ -102,7 +97,12 @@ def refine(kkt: KKT, solve: Callable[[Array], Array], right: Array) -> Solution:
 
     def restart(last: tuple[_Attempt, Array, Array]) -> tuple[_Attempt, Array, Array]:
         old, _, count = last
-        vector = old.vector + _least_residual(kkt.times, solve, old.weights, old.left)
+        # The recurrence loses touch with the true residual, which each restart takes again.
+        aim = jnp.maximum(eps**0.5 * jnp.minimum(old.residual, 1), eps)
+        vector = (
+            old.vector
+            + least_residual(kkt.times, solve, old.weights / aim, old.left, DIRECTIONS)[0]
+        )
         left, weights = right - kkt.times(vector), units / _term_sizes(kkt, units, right, vector)
         new = _Attempt(vector, left, weights, largest(weights * left))
         going = (new.residual < PROGRESS * old.residual) & (new.residual > AIM * eps)

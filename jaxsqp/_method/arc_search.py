@@ -96,6 +96,9 @@ def attempt_step(
     slopes = jnp.append(jnp.sum(jnp.abs(gradient)), jacobian.map(jnp.abs).times(jnp.ones_like(x)))
     fault = _fault(jnp.append(f, c), slopes, sound)
     new, accepted = Point(x, f, c, gradient, jacobian), passed & (fault == Fault.NONE)
+    # The slack allows for the worst. Rounding seldom gives the very decrease that was predicted.
+    foreseen = jnp.abs(achieved - step.alpha * step.decrease) < achieved / 2
+    foreseen &= point.f - f > SLACK_ROUNDINGS * epsilon(f) * jnp.abs(f)
     return Trial(
         new,
         jnp.asarray(True),
@@ -103,7 +106,7 @@ def attempt_step(
         excused,
         accepted,
         achieved,
-        excused | (achieved > slack),
+        excused | (achieved > slack) | foreseen,
         fault,
     )
 

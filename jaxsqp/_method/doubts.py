@@ -25,11 +25,12 @@ def _may_touch(problem: Problem, point: Point, scale: Array, found: Outcome, tol
     of_bounds = jnp.where(problem.lower < problem.upper, of_bounds, 0)
     pushes = jnp.where(problem.is_eq, 0, of_rows * point.jacobian.row_sizes(scale))
     force = largest(jnp.append(pushes, of_bounds * scale))
-    slope = largest(point.balanced_slopes(found.multipliers) * scale)
+    slopes = point.balanced_slopes(found.multipliers) * scale
+    slope = largest(slopes)
     gaps = of_rows * (jnp.abs(point.c) + point.row_change(point.rounding(scale, 1)))
     room = jnp.minimum(point.x - problem.lower, problem.upper - point.x)
     gap = largest(jnp.append(gaps, jnp.where(of_bounds > 0, of_bounds * room, 0)))
-    return (force > OUTWEIGHS * slope) & (force / slope * gap > OUTWEIGHS * tol * slope)
+    return (force > OUTWEIGHS * slope) & (force / slope * gap > OUTWEIGHS * tol * jnp.sum(slopes))
 
 
 def doubt(

@@ -25,6 +25,7 @@ class Safeguards(NamedTuple):
 
     step_limit: Callable[[Scales], Any]  # step 2: the bound (14)
     margin: Callable[..., Any]  # step 2: how far inside each row to aim
+    most_mu: Callable[..., Array]  # step 2: the largest μ that the QP may assume
     steer: Callable[..., tuple[Merit, Array]]  # step 2: other penalties, to solve again with
     excuses: Callable[..., Any]  # step 3: whether to accept a point that fails (15)
     miss: Callable[..., Array]  # step 4: what the correction removes

@@ -96,6 +96,7 @@ class Step(NamedTuple):
     decrease: Array  # Ψ(0) − Ψ(p)
     guarded: Array  # the cap made step 2 alter the penalties, so θ may not rise
     nonconvex: Array
+    genuine: Array  # the QP aimed at ζ = 0, so its multipliers are no mere echo of μ
     solves: Array  # of the QP at this point
     correction: Array  # t
     alpha: Array
@@ -108,7 +109,7 @@ class Step(NamedTuple):
         alpha = jnp.where((purpose == Purpose.RESTART) | (purpose == Purpose.TANGENT), zero, 1)
         flag = jnp.asarray(pending)
         return cls(
-            flag, none + purpose, p, zero, zero, no, no, none, jnp.zeros_like(p), alpha, none
+            flag, none + purpose, p, zero, zero, no, no, no, none, jnp.zeros_like(p), alpha, none
         )
 
 

@@ -119,7 +119,9 @@ def judge(
     theta = merit.theta(problem, point.c)
     slope = jnp.maximum(largest(residual * scale) / merit.slope(theta), theta - step.zeta)
     # A row that is very far away looks level too, but then the QP still takes a long step.
-    level = (slope <= tolerances.tol * theta) & (largest(step.p / scale) < SHORT_STEP)
+    # So does it along a flat valley, where the rows' slopes are not small but cancel.
+    cancel = largest(residual * scale) < tolerances.tol * largest(terms * scale)
+    level = (slope <= tolerances.tol * theta) & (cancel | (largest(step.p / scale) < SHORT_STEP))
     level |= stalled & (slope <= jnp.sqrt(tolerances.tol) * jnp.maximum(theta, 1))
 
     feasible, worst = violation <= 1, largest(violations)

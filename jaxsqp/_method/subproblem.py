@@ -53,17 +53,18 @@ def solve_subproblem(
         mu=merit.mu,
         nu=merit.nu,
         cap=jnp.where(theta > jnp.minimum(cap_above, merit.ceiling / 2), theta, jnp.inf),
+        most_mu=method.safeguards.most_mu(merit, step),
     )
     guess = duals._replace(multipliers=duals.multipliers / weights)
     solution, workspace = method.qp.solve(qp, guess, workspace)
 
     model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
     merit = select(
-        solution.finished & solution.firm,
+        solution.finished & solution.raised_mu,
         raise_to_cover(merit, theta, solution, model_change),
         merit,
     )
-    adjustable = solution.finished & ~solution.firm & (merit.objective_weight > 0)
+    adjustable = solution.finished & ~solution.raised_mu & (merit.objective_weight > 0)
     capped = adjustable & (solution.cap_multiplier > 0) & ~step.guarded
     raised = raise_penalties(merit, theta, merit.slope(theta) + solution.cap_multiplier, options)
     steered, steering = method.safeguards.steer(merit, theta, solution.zeta, step, qp.noise)
@@ -77,6 +78,7 @@ def solve_subproblem(
         decrease=jnp.maximum(decrease, 0),
         guarded=step.guarded | capped,
         nonconvex=solution.nonconvex,
+        genuine=solution.duals.working_set[0] | (solution.zeta == 0),
         solves=step.solves + solution.finished,
     )
     # Step 6's estimates are these multipliers.

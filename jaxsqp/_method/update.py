@@ -19,6 +19,7 @@ from jaxsqp._method.state import Counts, LastTrial, Merit, Point, Purpose, Scale
 from jaxsqp._problem.flat import Problem
 from jaxsqp._status import Fault, Status
 
+FAR = 0.1  # a step is long if it changes ∇L by this share of ∇f
 RESCALED = 100.0  # H starts afresh when a variable's scale has shrunk this much in one step
 
 
@@ -50,13 +51,13 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     point = select(trial.accepted & ~probing, new, old)
 
     # Step 7.
-    raised = _next_penalties(problem, method, old, merit, multipliers, step.zeta, scales)
+    raised = _next_penalties(problem, method, old, merit, multipliers, step.genuine, scales)
     merit = select(descending & (weight > 0), raised, merit)
     secant = Secant(
         s=jnp.where(descending, s, 0),
         y=y,
         multipliers=multipliers,
-        genuine=(step.zeta == 0) | (weight == 0),
+        genuine=step.genuine | (weight == 0),
         alpha=jnp.where(descending & trial.accepted, step.alpha, 0),
         early=state.counts.nit <= s.size,
         scale=scales.variables,
@@ -86,6 +87,13 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         return first_values(problem, method, sized, scales.variables, inherited, weight > 0)
 
     hessian, mu, nu, radius = when(restart, afresh, (hessian, merit.mu, merit.nu, scales.radius))
+    # Step 6 again, if the QP's multipliers are missing, or belong to a point that is far away.
+    far = largest(y * scales.variables) > FAR * largest(point.gradient * scales.variables)
+    far &= descending & step.genuine
+    stale = (weight > 0) & (restart | far) & ~tangent
+    hessian = method.hessian.refit(
+        hessian, problem, point, scales.variables, state.workspace, stale
+    )
     return state._replace(
         point=point,
         hessian=hessian,
@@ -93,7 +101,6 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         step=Step.of(Purpose.DESCEND, jnp.zeros_like(s), pending=True)._replace(
             solves=jnp.int32(MOST_RAISES) * tangent
         ),
-        duals=state.duals.released(tangent),
         scales=scales._replace(radius=radius),
         setbacks=setbacks,
     )
@@ -105,12 +112,12 @@ def _next_penalties(
     point: Point,
     merit: Merit,
     multipliers: Array,
-    zeta: Array,
+    genuine: Array,
     scales: Scales,
 ) -> Merit:
     norm, slope = multiplier_norm(merit, multipliers), largest(point.gradient * scales.variables)
     raised = raise_penalties(merit, merit.theta(problem, point.c), norm, method.options)
-    return method.safeguards.relax(raised, zeta, norm, slope)
+    return method.safeguards.relax(raised, genuine, norm, slope)
 
 
 def _next_scales(

@@ -98,13 +98,18 @@ def _by_columns(function: Flat, x: Array) -> Array:
     return lax.map(column, jnp.arange(x.size), batch_size=MOST_ENTRIES_AT_ONCE // x.size + 1).T
 
 
-def chosen_rows(name: str, function: Flat, x: Array, rows: np.ndarray, size: int) -> Array:
-    """Some rows of the Jacobian of a function with `size` outputs."""
+def summed_rows(name: str, function: Flat, x: Array, groups: np.ndarray) -> Array:
+    """For each group from 0 up, the sum of its outputs' gradients. Group -1 is left out."""
+    count, each = groups.max() + 1, np.array_equal(groups, np.arange(groups.size))
+
+    def sums(x: Array) -> Array:
+        return function(x) if each else jax.ops.segment_sum(function(x), groups, count)
+
     ways = [
-        lambda: against(function, x, jax.nn.one_hot(rows, size, dtype=x.dtype)),
-        lambda: _by_columns(function if len(rows) == size else lambda x: function(x)[rows], x),
+        lambda: against(function, x, jax.nn.one_hot(groups, count, dtype=x.dtype, axis=0)),
+        lambda: _by_columns(sums, x),
     ]
-    forward = len(rows) > 1 and x.size <= max(len(rows), FEW_COLUMNS)
+    forward = count > 1 and x.size <= max(count, FEW_COLUMNS)
     return _first_that_works(ways[::-1] if forward else ways, functools.partial(_no_first, name))
 
 
@@ -158,7 +163,7 @@ class Functions(NamedTuple):
 
     def pull(self, x: Array, weights: Array) -> Array:
         """The gradient of a weighted sum of all the outputs."""
-        terms = [chosen_rows(*pair, x, np.zeros(1, int), 1)[0] for pair in self._sums(weights)]
+        terms = [summed_rows(*pair, x, np.zeros(1, int))[0] for pair in self._sums(weights)]
         return sum(terms[1:], terms[0])
 
     def bend(self, x: Array, weights: Array, directions: Any) -> Array:
@@ -203,7 +208,7 @@ class DenseDerivatives:
 
     def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Dense, Array]:
         blocks = [
-            finite_where(fixed, chosen_rows(own.name, function, x, np.arange(own.size), own.size))
+            finite_where(fixed, summed_rows(own.name, function, x, np.arange(own.size)))
             for own, function in functions.each()
         ]
         f, ineq, eq = functions.split(blocks)

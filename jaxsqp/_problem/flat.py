@@ -64,7 +64,7 @@ class Problem:
 
     @property
     def n_rows(self) -> int:
-        return self.staged.ineq.size + self.n_eq
+        return self.staged.n_rows
 
     @property
     def is_eq(self) -> Array:

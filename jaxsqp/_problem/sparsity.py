@@ -16,7 +16,7 @@ from jaxsqp._arrays import epsilon, largest
 from jaxsqp._linalg.indexing import take
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
-from jaxsqp._problem.derivatives import Functions, against, along, chosen_rows, finite_where
+from jaxsqp._problem.derivatives import Functions, against, along, finite_where, summed_rows
 from jaxsqp._problem.jaxprs import digest
 from jaxsqp._problem.staging import Parameters, Staged
 
@@ -53,7 +53,7 @@ def pattern_key(parameters: Parameters) -> Hashable:
     return tuple(shapes_the_pattern(leaf) and key(leaf) for leaf in jax.tree.leaves(parameters))
 
 
-def _detect(staged: Staged, parameters: Parameters, rows: int, linear: Callable[..., Array]) -> Any:
+def _detect(staged: Staged, parameters: Parameters, linear: Callable[..., Array]) -> Any:
     """The pattern of `linear(functions, vector, x, weights)` in its vector."""
     import asdex
 
@@ -68,36 +68,47 @@ def _detect(staged: Staged, parameters: Parameters, rows: int, linear: Callable[
     types = [jax.typeof(leaf) for leaf, own in zip(leaves, known, strict=True) if not own]
     x = np.ones(staged.x.size, staged.dtype)
     samples = [np.broadcast_to(np.ones((), kind.dtype), kind.shape) for kind in types]
-    found = asdex.jacobian_sparsity(function, x, x, np.ones(1 + rows, staged.dtype), *samples)
+    found = asdex.jacobian_sparsity(
+        function, x, x, np.ones(1 + staged.n_rows, staged.dtype), *samples
+    )
     return sparse.csr_array((np.ones(len(found.rows)), (found.rows, found.cols)), found.shape)
 
 
 def jacobian_mask(staged: Staged, parameters: Parameters, forward: bool) -> Any:
     """J's pattern. It is read from the derivative, where custom rules are written out."""
-    rows = staged.ineq.size + staged.eq.size
 
     def linear(functions: Functions, vector: Array, x: Array, _: Array) -> Array:
         c = functions.rows
         return jax.jvp(c, (x,), (vector,))[1] if forward else c(vector)
 
-    return _detect(staged, parameters, rows, linear)
+    return _detect(staged, parameters, linear)
 
 
 def hessian_mask(staged: Staged, parameters: Parameters) -> Any:
     """The pattern of the Lagrangian's Hessian, for any multipliers."""
-    rows = staged.ineq.size + staged.eq.size
-    mask = _detect(staged, parameters, rows, lambda g, x, _, weights: g.pull(x, weights))
+    mask = _detect(staged, parameters, lambda g, x, _, weights: g.pull(x, weights))
     return (mask + mask.T + sparse.eye_array(staged.x.size)).astype(bool).astype(float)
 
 
-def split_dense_rows(mask: Any) -> tuple[Any, np.ndarray]:
-    """The mask without its few long rows, which would fill JᵀJ, and which those are."""
-    long = np.diff(mask.indptr) > LONGEST_SPARSE_ROW
-    long &= long.sum() <= MOST_DENSE_ROWS
-    kept = sparse.csr_array(mask.multiply(~long[:, None]))
+def _only(mask: Any, rows: np.ndarray) -> Any:
+    kept = sparse.csr_array(mask.multiply(rows[:, None]))
     kept.eliminate_zeros()
     kept.sort_indices()
-    return kept, np.flatnonzero(long)
+    return kept
+
+
+def _long_rows(mask: Any) -> np.ndarray:
+    """Those that would take a forward product for each entry, unless they are too many."""
+    long = np.diff(mask.indptr) > LONGEST_SPARSE_ROW
+    return long & (long.sum() <= MOST_DENSE_ROWS)
+
+
+def split_dense_rows(mask: Any) -> tuple[Any, np.ndarray]:
+    """The mask without its dense rows, and which those are: the long ones, if they overlap much."""
+    long = _long_rows(mask)
+    overlap = np.bincount(_only(mask, long).indices).max(initial=0)
+    dense = long & (overlap > min(long.sum() / 2, LONGEST_SPARSE_ROW))
+    return _only(mask, ~dense), np.flatnonzero(dense)
 
 
 def _colours(mask: Any, how: str) -> np.ndarray:
@@ -116,67 +127,81 @@ def _seeds(colours: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SparseDerivatives:
-    """`Derivatives` on a pattern. Columns of one colour share a product, as do rows in reverse."""
+    """`Derivatives` on a pattern. Columns of one colour share a product, as do rows in reverse.
+
+    Short rows go by columns if they allow forward mode. All the others go by rows, with f.
+    """
 
     pattern: Pattern
     forward: bool
-    colours: np.ndarray
+    colours: np.ndarray  # of the columns
+    groups: np.ndarray  # of the rows: 0 is f's, then each dense row has one, and -1 is none
     hessian_colours: np.ndarray | None
     hessian_sources: np.ndarray | None
 
     @classmethod
-    def of(cls, rows: Any, dense: np.ndarray, hessian: Any, forward: bool) -> "SparseDerivatives":
-        pattern = Pattern(rows, dense, hessian)
-        colours = _colours(rows, "color_cols" if forward else "color_rows")
+    def of(
+        cls, rows: Any, dense: np.ndarray, hessian: Any, forward: bool, for_cpu: bool
+    ) -> "SparseDerivatives":
+        pattern, by_rows = Pattern(rows, dense, hessian, for_cpu), _long_rows(rows) | (not forward)
+        colours = _colours(_only(rows, ~by_rows), "color_cols")
+        groups = 1 + dense.size + _colours(_only(rows, by_rows), "color_rows")
+        groups[~by_rows], groups[dense] = -1, 1 + np.arange(dense.size)
         if hessian is None:
-            return cls(pattern, forward, colours, None, None)
+            return cls(pattern, forward, colours, groups, None, None)
         # In a star colouring, each entry is alone in its colour in its row or in its column.
         star, n = _colours(hessian, "color_symmetric"), pattern.n
         sharing = hessian @ sparse.csr_array((np.ones(n), (np.arange(n), star)))
         i, j = (np.concatenate([np.arange(n), ends]) for ends in pattern.below_diagonal)
         sources = np.where(sharing[i, star[j]] == 1, star[j] * n + i, star[i] * n + j)
-        return cls(pattern, forward, colours, star, sources.astype(np.int32))
+        return cls(pattern, forward, colours, groups, star, sources.astype(np.int32))
 
     @property
     def products(self) -> int:
         """How many products with a vector the two matrices take."""
-        colourings = (own for own in (self.colours, self.hessian_colours) if own is not None)
-        return sum(int(own.max(initial=0)) + 1 for own in colourings)
+        colourings = (self.colours, self.groups, self.hessian_colours)
+        return sum(int(own.max(initial=0)) + 1 for own in colourings if own is not None)
+
+    def _by_rows(self, functions: Functions, x: Array) -> Array:
+        """The sum of the gradients in each group."""
+        groups = np.append(0, self.groups)
+        sums = jnp.zeros((groups.max() + 1, x.size), x.dtype)
+        for own, function in functions.each():
+            used, numbers = np.unique(
+                np.append(-1, groups[functions.places(own)]), return_inverse=True
+            )
+            if used.size > 1:
+                sums = sums.at[used[1:]].add(summed_rows(own.name, function, x, numbers[1:] - 1))
+        return sums
 
     def first(
         self, functions: Functions, x: Array, fixed: Array
     ) -> tuple[Array, SparseJacobian, Array]:
-        pattern, wanted = self.pattern, np.append(0, 1 + self.pattern.dense_rows)
-        blocks: list[Array] = []
-        places: list[int] = []
-        for own, function in functions.each():
-            rows = np.flatnonzero(np.isin(functions.places(own), wanted))
-            if rows.size:
-                blocks.append(chosen_rows(own.name, function, x, rows, own.size))
-                places.extend(functions.places(own)[rows])
-        dense = finite_where(fixed, jnp.concatenate(blocks)[np.argsort(places)])
-        if len(pattern.dense_rows) == pattern.m:
-            return dense[0], SparseJacobian(x[:0], dense[1:], pattern), jnp.asarray(True)
+        pattern, sums = self.pattern, finite_where(fixed, self._by_rows(functions, x))
+        gradient, dense = sums[0], sums[1 : 1 + len(pattern.dense_rows)]
+        if len(dense) == pattern.m:
+            return gradient, SparseJacobian(x[:0], dense, pattern), jnp.asarray(True)
 
         # One more product, in a direction with no pattern, checks the others.
-        c, seeds = functions.rows, _seeds(self.colours, x.dtype)
-        probe = np.random.default_rng(0).uniform(0.5, 1.5, self.colours.size).astype(x.dtype)
+        size = pattern.n if self.forward else pattern.m
+        probe = np.random.default_rng(0).uniform(0.5, 1.5, size).astype(x.dtype)
         if self.forward:
-            found = along(c, x, np.vstack([seeds, probe]))
-            sources = self.colours[pattern.columns] * pattern.m + pattern.rows
+            found = along(functions.rows, x, np.vstack([_seeds(self.colours, x.dtype), probe]))
         else:
-            seeds[:, pattern.dense_rows] = 0
-            found = against(c, x, np.vstack([seeds, probe]))
-            sources = self.colours[pattern.rows] * pattern.n + pattern.columns
-        entries = take(found.ravel(), sources.astype(np.int32))
-        jacobian = SparseJacobian(
-            finite_where(take(fixed, pattern.columns), entries), dense[1:], pattern
+            found = against(functions.rows, x, probe[None])
+        group = self.groups[pattern.rows]
+        in_columns = self.colours[pattern.columns] * pattern.m + pattern.rows
+        sources = np.where(group < 0, in_columns, found.size + group * pattern.n + pattern.columns)
+        products = jnp.append(found, sums) if np.any(group >= 0) else found.ravel()
+        entries = finite_where(
+            take(fixed, pattern.columns), take(products, sources.astype(np.int32))
         )
+        jacobian = SparseJacobian(entries, dense, pattern)
         product = SparseJacobian.times if self.forward else SparseJacobian.transposed_times
         sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))
         allowed = epsilon(x) ** 0.5 * (sizes + epsilon(x) ** 0.25 * largest(sizes))
         missed = jnp.abs(product(jacobian, jnp.asarray(probe)) - found[-1])
-        return dense[0], jacobian, ~jnp.any((missed > allowed) & jnp.isfinite(missed))
+        return gradient, jacobian, ~jnp.any((missed > allowed) & jnp.isfinite(missed))
 
     def second(self, functions: Functions, x: Array, weights: Array) -> SparseHessian:
         assert self.hessian_colours is not None and self.hessian_sources is not None

@@ -92,6 +92,10 @@ class Staged:
     def eq(self) -> Layout:
         return self._layout("eq")
 
+    @property
+    def n_rows(self) -> int:
+        return self.ineq.size + self.eq.size
+
 
 @dataclasses.dataclass
 class _Family:

@@ -15,13 +15,15 @@ from jaxsqp._problem.flat import Data
 from jaxsqp._problem.staging import Parameters, Staged
 
 SAMPLES = 12
+SPARSE_SHARE = 0.1
+MOST_PER_COLUMN = 200
 
 
 class Survey(NamedTuple):
-    """The share of each matrix that is not zero, leaving aside a dense column or two."""
+    """Whether each matrix looks sparse, leaving aside a dense column or two."""
 
-    jacobian: float
-    hessian: float  # 1 if it cannot be had
+    sparse_rows: bool
+    sparse_hessian: bool  # and it can be had
     forward: bool  # the constraints allow forward mode
 
 
@@ -34,23 +36,23 @@ def _stand_in(leaf: Any, rng: np.random.Generator) -> Any:
     return jnp.ones(leaf.shape, leaf.dtype)
 
 
-def _share(samples: np.ndarray) -> float:
+def _is_sparse(samples: np.ndarray) -> bool:
     counts = np.sort(np.sum(np.isfinite(samples) & (samples != 0), axis=1))
-    return float(counts[:-1].mean()) / max(samples.shape[1], 1)
+    return bool(counts[:-1].mean() <= min(SPARSE_SHARE * samples.shape[1], MOST_PER_COLUMN))
 
 
 def survey(staged: Staged, x0: Any, data: Data, hessian: bool) -> Survey:
     """Sample the matrices near the flat `x0()`. The Hessian is left alone unless wanted."""
-    rng, n, m = np.random.default_rng(0), staged.x.size, staged.ineq.size + staged.eq.size
+    rng, n, m = np.random.default_rng(0), staged.x.size, staged.n_rows
 
     def units(size: int) -> np.ndarray:
         return (rng.integers(size, size=(SAMPLES, 1)) == np.arange(size)).astype(staged.dtype)
 
-    def sample(product: Any, *arguments: Any) -> float:
+    def sample(product: Any, *arguments: Any) -> bool:
         def run(parameters: Parameters, *arguments: Any) -> Array:
             return product(Functions(staged, parameters), *arguments)
 
-        return _share(np.asarray(jax.jit(run)(parameters, x, *arguments)))
+        return _is_sparse(np.asarray(jax.jit(run)(parameters, x, *arguments)))
 
     with jax.core.eval_context():
         parameters = jax.tree.map(lambda leaf: _stand_in(leaf, rng), data.parameters)
@@ -59,14 +61,14 @@ def survey(staged: Staged, x0: Any, data: Data, hessian: bool) -> Survey:
         x = x + 1e-2 * rng.uniform(-1, 1, n) * np.where(x == 0, 1, np.minimum(np.abs(x), 1))
         for side, clip in ((data.lower, np.maximum), (data.upper, np.minimum)):
             x = clip(x, side) if isinstance(side, np.ndarray) else x
-        x, forward, of_rows, of_hessian = x.astype(staged.dtype), True, 0.0, 1.0
+        x, forward, of_rows, of_hessian = x.astype(staged.dtype), True, True, False
         try:
-            of_rows = sample(lambda g, x, d: along(g.rows, x, d), units(n)) if m else 0.0
+            of_rows = sample(lambda g, x, d: along(g.rows, x, d), units(n)) if m else True
         except (TypeError, NotImplementedError):
             forward, of_rows = False, sample(lambda g, x, w: against(g.rows, x, w), units(m))
         try:
             weights = rng.uniform(0.5, 1.5, 1 + m).astype(staged.dtype)
-            of_hessian = sample(Functions.bend, weights, units(n)) if hessian else 1.0
+            of_hessian = hessian and sample(Functions.bend, weights, units(n))
         except NoSecondDerivatives:
-            of_hessian = 1.0
+            of_hessian = False
     return Survey(of_rows, of_hessian, forward)

@@ -29,6 +29,7 @@ class LinfQP(NamedTuple):
     mu: Array
     nu: Array
     cap: Array
+    most_mu: Array  # a solver may raise μ this far, if that gives ζ = 0
 
     def sides(self, per_row: Array, sign: int = 1) -> Array:
         """Append the second side of each equality."""
@@ -85,11 +86,6 @@ class Duals(NamedTuple):
         parts = [yes, at_lower, no, at_upper, rows, jnp.zeros(n_eq, bool)]
         return cls(multipliers, jnp.concatenate(parts))
 
-    def released(self, wanted: Array) -> "Duals":
-        """These, but with ζ free to rise if that is `wanted`."""
-        held = self.working_set
-        return self._replace(working_set=held & ~(wanted & (jnp.arange(held.size) == 0)))
-
     def members(self, n: int) -> tuple[Array, Array, Array]:
         """The lower bounds, upper bounds and rows in the working set."""
         m, held = self.multipliers.size, self.working_set
@@ -104,7 +100,7 @@ class QPSolution(NamedTuple):
     p: Array
     zeta: Array
     duals: Duals
-    firm: Array  # p meets the rows as well as the solver could, whatever μ that takes
+    raised_mu: Array  # p is not the step for the given μ, which must be raised to suit it
     cap_multiplier: Array
     curvature: Array  # pᵀHp, with H as convex as the solver made it
     nonconvex: Array  # H curves downwards along the working set

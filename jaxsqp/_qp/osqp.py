@@ -9,10 +9,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import tiny
+from jaxsqp._problem.jaxprs import restricted
 
 Linear = Callable[[Array], Array]
 
@@ -77,5 +79,7 @@ def admm_step(
     state = state._replace(
         iter_num=1, error=jnp.zeros((), rho.dtype), rho_bar=jnp.ones((), rho.dtype)
     )
-    (w, z), duals, _ = solver.update(start, state, *problem).params
+    # Its own branches are dead here. Dropped, they cannot keep an accelerator's host waiting.
+    traced = jax.make_jaxpr(lambda: solver.update(start, state, *problem).params[:2])()
+    w, z, duals = jax.core.eval_jaxpr(restricted(traced.jaxpr, slice(None)), traced.consts)
     return w, jnp.where((z == lower) | (z == upper), units * duals, 0)

@@ -19,9 +19,8 @@ from jaxsqp._problem.layout import Variables, flatten, is_numeric, rebuild
 from jaxsqp._problem.staging import Staged, stage
 from jaxsqp._problem.tracing import Traces, trace
 from jaxsqp._result import History, Multipliers, Result
-from jaxsqp._run.devices import devices
 from jaxsqp._run.linearised import Differentiable
-from jaxsqp._run.planning import may_need_hessians, plan_for
+from jaxsqp._run.planning import is_for_cpu, may_need_hessians, plan_for
 from jaxsqp._run.sensitivity import Ending, with_derivatives
 from jaxsqp._run.solver import Answer, Solver, Task
 from jaxsqp._run.watch import as_history
@@ -119,8 +118,7 @@ def prepare(
     data = Data(parameters, *bounds)
     plan = plan_for(staged, lambda: _flat_hint(x), data, options)
     observer = None if callback is None else _ShowsX(callback, x)
-    in_step = not options.tune_for_cpu or devices()[0].platform != "cpu"
-    solver = Solver(staged, plan, static_part(options), observer, in_step)
+    solver = Solver(staged, plan, static_part(options), observer, not is_for_cpu(options))
     return Call(solver, Task(numbers_of(x.template), data, None, tolerances), x, traces)
 
 

@@ -1,40 +1,37 @@
-"""Choose the model of H, the storage of the matrices and the QP solver, or refuse the problem."""
+"""Choose the model of H, the storage of the matrices and the QP solver."""
 
 import dataclasses
-import importlib.util
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from jaxsqp._method import safeguards
 from jaxsqp._method.hessian import HessianModel
 from jaxsqp._method.hessian.bfgs import BFGS
 from jaxsqp._method.hessian.exact import Exact
-from jaxsqp._method.hessian.lbfgs import PAIRS, LimitedMemory
+from jaxsqp._method.hessian.lbfgs import LimitedMemory
 from jaxsqp._method.method import Method
 from jaxsqp._options import Options
-from jaxsqp._problem import sparsity
+from jaxsqp._problem import detection, sparsity
 from jaxsqp._problem.derivatives import DenseDerivatives, Derivatives
 from jaxsqp._problem.flat import Data
-from jaxsqp._problem.jaxprs import digest
 from jaxsqp._problem.staging import Staged
 from jaxsqp._problem.survey import Survey, survey
 from jaxsqp._qp.active_set import ActiveSet
 from jaxsqp._qp.wide import Wide
-from jaxsqp._run.devices import budget
+from jaxsqp._qp.wide.steps import ROUGH, Settings
+from jaxsqp._run import memory
+from jaxsqp._run.devices import devices
 
 SMALL = 150  # variables, up to which a problem is dense and its QPs change one row at a time
 LARGEST_BFGS = 300
 FEW_ROWS = 50  # that are cheaper to keep dense than to detect
-SOME_ROWS = 500  # that Woodbury's identity still takes well
-LARGEST_FOR_HESSIAN_ALONE = 50_000  # variables; beyond it, detection would outlast the solve
-SPARSE_SHARE = 0.1
-MOST_PER_COLUMN = 200
+LARGEST_FOR_HESSIAN_ALONE = 200_000  # variables; beyond it, detection would outlast the solve
 HOPELESS_WHEN_DENSE = (5000, 1000)  # variables and sparse rows
 STEPS_PER_PASS = 2
+PUBLISHED_ACCURACY = 1e-8  # of a wide QP. The paper solves each one exactly
 INSTALL = 'Install the "sparse" extra: pip install "jaxsqp[sparse]", with a JAX that asdex supports'
 
 
@@ -54,17 +51,19 @@ class Plan:
 
     def method(self, options: Options, n: int, in_step: bool) -> Method:
         """`in_step` asks for the program in which the problems of a batch advance together."""
+        wide = Wide(
+            definite=self.hessian != "exact",
+            settings=Settings(
+                accuracy=ROUGH if options.safeguards else PUBLISHED_ACCURACY,
+                use_osqp=options.qp == "osqp" and self.hessian == "bfgs",
+                steps_per_call=STEPS_PER_PASS if in_step and n <= SMALL else None,
+            ),
+        )
         models: dict[str, HessianModel] = {
             "bfgs": BFGS(rescales=options.scaling, augments=options.safeguards),
             "lbfgs": LimitedMemory(),
-            "exact": Exact(),
+            "exact": Exact(wide),
         }
-        wide = Wide(
-            definite=models[self.hessian].definite,
-            use_osqp=options.qp == "osqp" and self.hessian == "bfgs",
-            steps_per_call=STEPS_PER_PASS if in_step and n <= SMALL else None,
-            hurried=n > SMALL and options.safeguards,
-        )
         one_at_a_time = self.hessian == "bfgs" and n <= SMALL and not in_step
         return Method(
             options,
@@ -75,138 +74,84 @@ class Plan:
         )
 
 
-def _rows(staged: Staged) -> int:
-    return staged.ineq.size + staged.eq.size
+def is_for_cpu(options: Options) -> bool:
+    """Whether to build the CPU's program, and not the one that an accelerator gets."""
+    return options.tune_for_cpu and devices()[0].platform == "cpu"
 
 
 def _dense(staged: Staged, options: Options) -> Plan:
-    n, m = staged.x.size, _rows(staged)
+    n, m = staged.x.size, staged.n_rows
     # With nearly as many rows as variables the system is dense anyway, and BFGS learns more.
     model = "bfgs" if n <= LARGEST_BFGS or 2 * m > n else "lbfgs"
     return Plan(model if options.hessian == "auto" else options.hessian, DenseDerivatives())
 
 
-def numbers_needed(staged: Staged, plan: Plan, options: Options) -> float:
-    """About the most numbers that a solve holds at once, apart from the user's functions."""
-    n, m, storage = staged.x.size, _rows(staged), plan.storage
-    vectors = 100 * (n + m) + 2 * options.history * (options.max_iter + 1) * (n + 8)
-    low_rank = 2 * PAIRS * (plan.hessian == "lbfgs")
-    if isinstance(storage, sparsity.SparseDerivatives):
-        columns = 6 * (len(storage.pattern.dense_rows) + low_rank) + 4 * storage.products
-        return vectors + columns * (n + m) + storage.pattern.elimination.numbers
-    return vectors + 6 * (m + low_rank) * n + 10 * n**2 * (not low_rank or m + low_rank >= n)
-
-
-def _refuse_unless_fits(staged: Staged, numbers: float, what: str, cure: str) -> None:
-    needed, allowed = numbers * staged.dtype.itemsize, budget(jax.local_devices()[0])
-    if needed > allowed:
-        raise ValueError(
-            f"With {staged.x.size:,} variables and {_rows(staged):,} rows, {what} would need about "
-            f"{needed / 1e9:,.1f} GB, and {allowed / 1e9:,.1f} GB can be had here. {cure}"
-        )
-
-
-def _check_memory(staged: Staged, plan: Plan, options: Options) -> None:
-    without = numbers_needed(staged, plan, dataclasses.replace(options, history=False))
-    cure = "A large problem needs either at most a few hundred rows, or sparse ones."
-    if plan.is_sparse:
-        cure = "Its factorisation fills in. Couple fewer variables, or solve a coarser problem."
-    elif options.hessian in ("bfgs", "exact") or options.structure == "dense":
-        cure = 'Leave hessian and structure at "auto", or pass hessian="lbfgs". ' + cure
-    _refuse_unless_fits(staged, without, f"a solve with {plan}", cure)
-    if options.history:
-        cure = "Lower max_iter, or use verbose=True or a callback in place of history=True."
-        _refuse_unless_fits(staged, numbers_needed(staged, plan, options), "the history", cure)
-
-
-def _is_sparse(share: float, size: int) -> bool:
-    return share <= SPARSE_SHARE and share * size <= MOST_PER_COLUMN
-
-
-def _without_asdex(staged: Staged, options: Options) -> None:
-    n, m = staged.x.size, _rows(staged)
-    size = f"This problem has {n:,} variables and {m:,} sparse rows"
-    fits = numbers_needed(staged, _dense(staged, options), options) * staged.dtype.itemsize
-    if np.all(np.greater((n, m), HOPELESS_WHEN_DENSE)) or fits > budget(jax.local_devices()[0]):
-        raise ImportError(f"{size}, and needs sparsity detection. {INSTALL}.")
-    message = f"{size}, and would be solved much faster with sparsity detection. {INSTALL}."
-    warnings.warn(f'{message} Options(structure="dense") silences this.', stacklevel=2)
-
-
-def _detect(staged: Staged, data: Data, options: Options, look: Survey, exact: bool) -> Plan | None:
-    """The sparse plan, unless asdex cannot follow the constraints."""
-    n, m, insist = staged.x.size, _rows(staged), options.structure == "sparse"
-    rows, dense, hessian = sparse.csr_array((m, n)), np.arange(m), None
-    if m and (insist or _is_sparse(look.jacobian, m) or m > SOME_ROWS or m <= FEW_ROWS):
-        try:
-            mask = sparsity.jacobian_mask(staged, data.parameters, look.forward)
-            rows, dense = sparsity.split_dense_rows(mask)
-        except (NotImplementedError, ValueError, TypeError, IndexError) as error:
-            if insist and m > FEW_ROWS:
-                cause = str(error).strip().splitlines()[0]
-                raise ValueError(
-                    f'Sparsity detection failed on the constraints: {cause} Pass structure="dense".'
-                ) from error
-    if exact:
-        try:
-            hessian = sparsity.hessian_mask(staged, data.parameters)
-        except (NotImplementedError, ValueError, TypeError, IndexError):
-            hessian = None
-    if hessian is not None and not insist and hessian.nnz > MOST_PER_COLUMN * n:
-        hessian = None
-    if hessian is None and (len(dense) == m or options.hessian == "exact"):
+def _sparse_model(staged: Staged, look: Survey, options: Options) -> str | None:
+    """The model of H for a sparse plan, by the manual's rules, or None for a dense plan."""
+    n, m, insist = staged.x.size, staged.n_rows, options.structure == "sparse"
+    sparse_rows = insist or (m > FEW_ROWS and look.sparse_rows)
+    sparse_hessian = look.sparse_hessian or (insist and (n <= SMALL or options.hessian == "exact"))
+    if options.hessian != "lbfgs" and sparse_hessian:
+        return "exact" if sparse_rows or 2 * m <= min(n, sparsity.MOST_DENSE_ROWS) else None
+    if options.hessian == "exact" or (
+        _dense(staged, options).hessian == "bfgs" and n <= LARGEST_BFGS and not insist
+    ):
         return None
-    pairs = float(np.sum(np.diff(rows.indptr).astype(float) ** 2))
-    if len(dense) > sparsity.MOST_DENSE_ROWS or pairs > max(SMALL**3, 10 * n**2):
-        return None
-    _refuse_unless_fits(staged, 8 * pairs, "JᵀJ", "Too many of its rows are long.")
-    # Other indices or masks often give the same pattern, and then the same program.
-    masks = [mask.tocoo().coords for mask in (rows, hessian) if mask is not None]
-    storage = staged.cache.get(
-        ("pattern", digest(dense), *map(digest, masks)),
-        lambda: sparsity.SparseDerivatives.of(rows, dense, hessian, look.forward),
-    )
+    return "lbfgs" if sparse_rows else None
+
+
+def _without_asdex(staged: Staged, options: Options, look: Survey) -> Plan:
+    n, m, dense = staged.x.size, staged.n_rows, _dense(staged, options)
+    if options.structure == "sparse":
+        raise ImportError(f'Options(structure="sparse") needs asdex. {INSTALL}.')
+    if look.sparse_rows and m > max(FEW_ROWS, min(n, sparsity.MOST_DENSE_ROWS) / 2):
+        size = f"This problem has {n:,} variables and {m:,} sparse rows"
+        fits = memory.fits(staged, memory.numbers_needed(staged, dense.hessian, dense.storage))
+        if np.all(np.greater((n, m), HOPELESS_WHEN_DENSE)) or not fits:
+            raise ImportError(f"{size}, and needs sparsity detection. {INSTALL}.")
+        message = f"{size}, and would be solved much faster with sparsity detection. {INSTALL}."
+        warnings.warn(f'{message} Options(structure="dense") silences this.', stacklevel=2)
+    return dense
+
+
+def _detect(staged: Staged, data: Data, options: Options, look: Survey, model: str) -> Plan:
+    """The sparse plan, unless detection fails or finds the problem dense after all."""
+    m, insist = staged.n_rows, options.structure == "sparse"
+    rows = hessian = None
+    if m and (insist or look.sparse_rows or m <= FEW_ROWS):
+        rows = detection.rows_mask(staged, data.parameters, look.forward, insist and m > FEW_ROWS)
+    if model == "exact":
+        hessian = detection.hessian_mask(staged, data.parameters, insist)
+    if hessian is None and options.hessian == "exact":
+        return _dense(staged, options)
+    storage = detection.storage_for(staged, rows, hessian, look.forward, is_for_cpu(options))
+    if storage is None:
+        return _dense(staged, options)
     return Plan("lbfgs" if hessian is None else "exact", storage)
 
 
-def _choose(staged: Staged, x0: Any, data: Data, options: Options, use_asdex: bool = True) -> Plan:
-    n, m, insist = staged.x.size, _rows(staged), options.structure == "sparse"
-    dense = _dense(staged, options)
-    may_be_sparse = options.structure != "dense" and options.hessian in ("auto", "lbfgs", "exact")
-    if not may_be_sparse or (n <= SMALL and not insist):
-        return dense
-    has_asdex = use_asdex and importlib.util.find_spec("asdex") is not None
-    if insist and not has_asdex:
-        raise ImportError(f'Options(structure="sparse") needs asdex. {INSTALL}.')
-    may_be_exact = options.hessian != "lbfgs" and has_asdex
-    if options.hessian == "auto" and not insist and m <= FEW_ROWS:
-        may_be_exact &= n <= LARGEST_FOR_HESSIAN_ALONE
-    if m <= FEW_ROWS and not (may_be_exact or insist):
-        return dense
-
+def _choose(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:
+    n, m, insist = staged.x.size, staged.n_rows, options.structure == "sparse"
+    newton = may_need_hessians(n, options) and (
+        insist or options.hessian == "exact" or m > FEW_ROWS or n <= LARGEST_FOR_HESSIAN_ALONE
+    )
+    may_be_sparse = options.structure == "auto" and options.hessian != "bfgs" and n > SMALL
+    if not (insist or (may_be_sparse and (newton or m > FEW_ROWS))):
+        return _dense(staged, options)
     # A matrix in `args` may be dense in one call and mostly zeros in the next.
     kinds = tuple(map(sparsity.shapes_the_pattern, jax.tree.leaves(data.parameters)))
-    look = staged.cache.get(
-        ("survey", may_be_exact, kinds), lambda: survey(staged, x0, data, may_be_exact)
-    )
-    sparse_rows = m > FEW_ROWS and _is_sparse(look.jacobian, m)
-    if not has_asdex:
-        if sparse_rows and (m > SOME_ROWS or 2 * m > n):
-            _without_asdex(staged, options)
-        return dense
-    exact = may_be_exact and (
-        _is_sparse(look.hessian, n) or (insist and (n <= SMALL or options.hessian == "exact"))
-    )
-    if not insist:
-        # Many dense rows leave nothing to gain, and nor does a mid-sized problem's dense Hessian.
-        gains = (sparse_rows or 2 * m <= min(n, 2 * SOME_ROWS)) if exact else sparse_rows
-        if not gains or (not exact and dense.hessian == "bfgs" and n <= LARGEST_BFGS):
-            return dense
+    look = staged.cache.get(("survey", newton, kinds), lambda: survey(staged, x0, data, newton))
+    model = _sparse_model(staged, look, options)
+    if model is None:
+        return _dense(staged, options)
     if not sparsity.asdex_imports():
-        return _choose(staged, x0, data, options, use_asdex=False)
-    key = ("plan", options.hessian, insist, sparsity.pattern_key(data.parameters))
+        return _without_asdex(staged, options, look)
+    key = ("plan", options.hessian, insist, is_for_cpu(options))
     with jax.core.eval_context():
-        return staged.cache.get(key, lambda: _detect(staged, data, options, look, exact) or dense)
+        return staged.cache.get(
+            (*key, sparsity.pattern_key(data.parameters)),
+            lambda: _detect(staged, data, options, look, model),
+        )
 
 
 def may_need_hessians(n: int, options: Options) -> bool:
@@ -218,6 +163,5 @@ def may_need_hessians(n: int, options: Options) -> bool:
 def plan_for(staged: Staged, x0: Any, data: Data, options: Options) -> Plan:
     """The plan, once it is known to fit in memory. `x0()` gives the flat start, or its type."""
     plan = _choose(staged, x0, data, options)
-    if staged.x.size > SMALL or options.history or _rows(staged) > SOME_ROWS:
-        _check_memory(staged, plan, options)
+    memory.check(staged, plan.hessian, plan.storage, options, str(plan))
     return plan

@@ -12,12 +12,13 @@ from jaxsqp._linalg.matrices import Dense, LowRank
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.refinement import refine
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
+from jaxsqp._linalg.tiles import SIDE
 
 
-def stored(square, rows, dense):
+def stored(square, rows, dense, for_cpu=True):
     """H and J on their pattern. J is the sparse `rows` and then the `dense` ones."""
     mask = sparse.csr_array(sparse.vstack([rows, sparse.csr_array(dense.shape)]))
-    pattern = Pattern(abs(mask), rows.shape[0] + np.arange(len(dense)), abs(square))
+    pattern = Pattern(abs(mask), rows.shape[0] + np.arange(len(dense)), abs(square), for_cpu)
     below = square.toarray()[pattern.below_diagonal]
     hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
     return hessian, SparseJacobian(rows.data, dense, pattern)
@@ -44,13 +45,14 @@ def assert_solves(hessian, jacobian, full_hessian, full_jacobian, rng):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("for_cpu", [True, False], ids=["tiles", "fronts"])
 @pytest.mark.parametrize("graph", GRAPHS)
-def test_a_sparse_system_with_a_dense_row(graph):
+def test_a_sparse_system_with_a_dense_row(graph, for_cpu):
     rng, n = np.random.default_rng(0), 400
     rows, budget = shuffled(graph, n, rng), rng.normal(size=(1, n))
     square = (rows[::3].T @ rows[::3] + sparse.eye_array(n)).tocsr()
     full = np.vstack([rows.toarray(), budget])
-    assert_solves(*stored(square, rows, budget), square.toarray(), full, rng)
+    assert_solves(*stored(square, rows, budget, for_cpu), square.toarray(), full, rng)
 
 
 @pytest.mark.parametrize("rows", [0, 3, 90], ids=["no rows", "Woodbury", "in full"])
@@ -72,12 +74,12 @@ def test_a_limited_memory_system_whose_rows_are_summed_in_blocks():
     np.testing.assert_allclose(np.append(forces, rows @ x), right, atol=1e-8)
 
 
-@pytest.mark.parametrize("storage", ["dense", "sparse"])
+@pytest.mark.parametrize("storage", ["dense", "tiles", "fronts"])
 def test_a_dense_row_cancels_a_downward_curve_across_the_whole_problem(storage):
     n, steps = 144, sparse.csr_array(differences(144))
     square, ones = (steps.T @ steps - sparse.eye_array(n) / n**2).tocsr(), np.ones((1, n))
-    matrices = stored(square, steps[:0], ones)
-    matrices = matrices if storage == "sparse" else (Dense(square.toarray()), Dense(ones))
+    matrices = stored(square, steps[:0], ones, storage == "tiles")
+    matrices = matrices if storage != "dense" else (Dense(square.toarray()), Dense(ones))
     for give, expected in [(0.0, True), (np.inf, False)]:
         kkt = KKT(*matrices, np.zeros(n), np.array([give]), np.ones(n))
         assert solved(kkt, np.ones(n + 1))[2] == expected
@@ -107,6 +109,6 @@ def test_a_system_with_no_solution_is_not_called_accurate():
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_the_factor_stays_sparse_and_its_program_short(graph):
     n = 10_000
-    plan = Pattern(shuffled(graph, n, np.random.default_rng(0)), NO_ROWS, None).fronts
-    assert plan.size < n**2 / 40
-    assert len(plan.stages) <= 12
+    pattern = Pattern(shuffled(graph, n, np.random.default_rng(0)), NO_ROWS, None, True)
+    assert max(pattern.fronts.size, pattern.tiles.rows.size * SIDE**2) < n**2 / 40
+    assert len(pattern.fronts.stages) <= 12

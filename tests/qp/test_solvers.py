@@ -12,13 +12,21 @@ from jaxsqp._linalg.matrices import Dense, Factored
 from jaxsqp._qp.active_set import ActiveSet
 from jaxsqp._qp.linf import Duals, LinfQP
 from jaxsqp._qp.wide import Wide
+from jaxsqp._qp.wide.iterate import Outcome
+from jaxsqp._qp.wide.steps import ROUGH, Settings
 
 N, ROWS, EQUALITIES = 6, 9, 2
 SOLVERS = {
     "active set": ActiveSet(use_osqp=False),
     "active set after BoxOSQP": ActiveSet(use_osqp=True),
-    "wide": Wide(definite=False, use_osqp=False, steps_per_call=None, hurried=False),
-    "wide after BoxOSQP": Wide(definite=True, use_osqp=True, steps_per_call=2, hurried=False),
+    "wide": Wide(definite=False, settings=Settings(1e-8, False, None)),
+    "wide after BoxOSQP": Wide(definite=True, settings=Settings(1e-8, True, 2)),
+}
+ROUGH_SOLVERS = {
+    "exact Hessian": Wide(definite=False, settings=Settings(ROUGH, False, None)),
+    "exact Hessian, in step": Wide(definite=False, settings=Settings(ROUGH, False, 2)),
+    "BoxOSQP": Wide(definite=True, settings=Settings(ROUGH, True, None)),
+    "BoxOSQP, in step": Wide(definite=True, settings=Settings(ROUGH, True, 2)),
 }
 KINDS = ("plain", "dependent", "no nu", "inconsistent", "capped", "huge mu", "tiny", "ties")
 
@@ -44,7 +52,7 @@ def draw(kind, rng, small=1e-6, scale=30.0):
         values = np.minimum(np.round(values), 0) * (np.arange(ROWS) < ROWS - EQUALITIES)
     hessian, rows = Factored(root, np.linalg.inv(root)), Dense(jacobian)
     box = (lower, upper, np.full(N, scale))
-    return LinfQP(gradient, hessian, values, rows, 0 * values, EQUALITIES, *box, mu, nu, cap)
+    return LinfQP(gradient, hessian, values, rows, 0 * values, EQUALITIES, *box, mu, nu, cap, mu)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -109,14 +117,38 @@ def test_the_step_and_its_multipliers_close_the_duality_gap(name, dtype, share, 
 
 
 @pytest.mark.parametrize("kind", ["plain", "dependent", "no nu", "inconsistent"])
-@pytest.mark.parametrize("name", SOLVERS)
-def test_a_long_step_has_most_of_the_possible_gain(name, kind):
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("solver", ROUGH_SOLVERS.values(), ids=ROUGH_SOLVERS)
+def test_a_rough_step_has_most_of_the_possible_gain(solver, dtype, kind):
     rng = np.random.default_rng(0)
     for _ in range(25):
         qp = draw(kind, rng, scale=1.0)
-        found = solved(SOLVERS[name], np.float64, qp)[0]
-        p, least = np.asarray(found.p), lower_bound(qp, np.asarray(found.duals.multipliers), 1)
+        found = solved(solver, dtype, qp)[0]
+        p, multipliers = (np.asarray(a, float) for a in (found.p, found.duals.multipliers))
+        least = lower_bound(qp, multipliers, 1)
         assert model(qp, p) - least <= 0.25 * (model(qp, 0 * p) - least)
+
+
+@pytest.mark.parametrize("solver", ROUGH_SOLVERS.values(), ids=ROUGH_SOLVERS)
+def test_a_step_either_suits_the_given_mu_or_makes_for_the_rows(solver):
+    """Whether they can be met is for SciPy to say."""
+    rng, met = np.random.default_rng(0), 0
+    for _ in range(50):
+        qp = draw("plain", rng, scale=1.0)._replace(mu=0.01, most_mu=1e6)
+        rows, limits = (np.split(own, [-EQUALITIES]) for own in (qp.jacobian.array, -qp.values))
+        box = np.c_[qp.lower, qp.upper]
+        possible = scipy.optimize.linprog(np.zeros(N), rows[0], limits[0], rows[1], limits[1], box)
+        found = solved(solver, np.float64, qp)[0]
+        p, theta = np.asarray(found.p), violation(qp, np.zeros(N))
+        if not found.raised_mu:
+            least = lower_bound(qp, np.asarray(found.duals.multipliers), 1)
+            assert model(qp, p) - least <= 0.25 * (model(qp, 0 * p) - least)
+        elif possible.success:
+            met += 1
+            assert violation(qp, p) <= theta / 2
+        else:
+            assert found.zeta > 0 and violation(qp, p) <= theta
+    assert met > 10
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -124,9 +156,10 @@ def test_an_indefinite_hessian_is_shifted_until_the_step_descends(dtype):
     rng = np.random.default_rng(0)
     for _ in range(100):
         qp, square = draw("plain", rng, scale=1.0), rng.normal(size=(N, N))
-        qp = qp._replace(mu=rng.uniform(0.1, 5))
+        mu = rng.uniform(0.1, 5)
+        qp = qp._replace(mu=mu, most_mu=mu)
         found, last = solved(SOLVERS["wide"], dtype, qp._replace(hessian=Dense(square + square.T)))
-        assert last.solved
+        assert last[0].outcome == Outcome.SOLVED
         p, theta = np.asarray(found.p, float), violation(qp, np.zeros(N))
         assert qp.gradient @ p + (qp.mu + qp.nu * theta) * (violation(qp, p) - theta) < 0
 

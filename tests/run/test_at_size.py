@@ -1,6 +1,5 @@
 """Everything that works on a small problem works on the two kinds of large one."""
 
-import importlib.util
 import re
 
 import jax
@@ -198,14 +197,8 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated(problem, words):
         jaxsqp.solve(lambda x: x @ x, np.zeros(10**6), **problem)
 
 
-@pytest.mark.parametrize("installed", [False, True], ids=["missing", "broken"])
-def test_without_asdex(monkeypatch, installed):
-    find = importlib.util.find_spec
+def test_without_asdex(monkeypatch):
     monkeypatch.setattr(sparsity, "asdex_imports", lambda: False)
-    if not installed:
-        monkeypatch.setattr(
-            importlib.util, "find_spec", lambda name: None if name == "asdex" else find(name)
-        )
 
     def plan(n, **settings):
         """Stop once it is planned, at an error that comes before anything compiles."""

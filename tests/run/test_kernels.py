@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxsqp._run.kernels import TESTED_RELEASES, in_kernels
+from jaxsqp._native import TESTED_RELEASES
+from jaxsqp._run.kernels import in_kernels
 from jaxsqp._run.kernels.partition import stretches
 
 RNG = np.random.default_rng(0)

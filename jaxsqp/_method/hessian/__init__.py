@@ -3,11 +3,12 @@
 Its name then joins the choices of `Options.hessian`, and the table in `_run/planning.py`.
 """
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
 from jaxsqp._linalg.matrices import Jacobian, Symmetric
+from jaxsqp._method.state import Point
 from jaxsqp._problem.flat import Problem
 
 
@@ -28,8 +29,6 @@ class Secant(NamedTuple):
 class HessianModel(Protocol):
     """A model keeps what it has learnt in a pytree, its memory."""
 
-    definite: ClassVar[bool]  # whether its H is positive definite by construction
-
     def fresh(self, diagonal: Array, multipliers: Array) -> Any:
         """Step 1: the memory of a model that knows only this diagonal and these multipliers."""
 
@@ -38,6 +37,17 @@ class HessianModel(Protocol):
 
     def update(self, memory: Any, secant: Secant) -> tuple[Any, Array]:
         """Step 7: the memory after a step, and whether it is still sound."""
+
+    def refit(
+        self,
+        memory: Any,
+        problem: Problem,
+        point: Point,
+        scale: Array,
+        workspace: Any,
+        stale: Array,
+    ) -> Any:
+        """Step 6: the memory with multipliers that suit this point, if its own are `stale`."""
 
     def bequeath(self, memory: Any) -> Array:
         """The part of a memory that a warm start needs, as a vector."""

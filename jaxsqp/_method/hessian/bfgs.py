@@ -1,7 +1,7 @@
 """Powell's damped BFGS update (step 7), applied to the factors of H in O(n²)."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,7 +59,6 @@ def _rescaling(age: Array, ratio: Array, secant: Secant) -> Array:
 class BFGS:
     """A dense `HessianModel` that is positive definite by construction."""
 
-    definite: ClassVar[bool] = True
     rescales: bool
     augments: bool
 
@@ -90,6 +89,9 @@ class BFGS:
             inverse_root / resize + s[:, None] * inverse_change,
         )
         return select(usable, Factors(updated, jnp.maximum(memory.age, LEARNING)), memory), sound
+
+    def refit(self, memory: Factors, *_: Any) -> Factors:
+        return memory
 
     def bequeath(self, memory: Factors) -> Array:
         root, inverse_root = memory.matrix

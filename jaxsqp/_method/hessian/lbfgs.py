@@ -1,13 +1,13 @@
 """Limited-memory BFGS: the last few steps, applied to a diagonal that also learns."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import all_finite, epsilon, select, tiny
-from jaxsqp._linalg.cholesky import inverse_factor
+from jaxsqp._linalg.lapack import inverse_factor
 from jaxsqp._linalg.matrices import LowRank
 from jaxsqp._method.hessian import Secant
 from jaxsqp._method.hessian.bfgs import damped
@@ -43,8 +43,6 @@ def _next_base(base: Array, s: Array, y: Array) -> Array:
 class LimitedMemory:
     """A `HessianModel` whose time and memory are linear in n."""
 
-    definite: ClassVar[bool] = True
-
     def fresh(self, diagonal: Array, _: Array) -> Pairs:
         zeros = jnp.zeros((PAIRS, diagonal.size), diagonal.dtype)
         return Pairs(zeros, LowRank(diagonal, zeros, zeros))
@@ -68,6 +66,9 @@ class LimitedMemory:
         base, _, removed = updated.matrix
         usable = informative & all_finite(base, jnp.vdot(removed, removed))
         return select(usable, updated, memory), usable | ~informative
+
+    def refit(self, memory: Pairs, *_: Any) -> Pairs:
+        return memory
 
     def bequeath(self, memory: Pairs) -> Array:
         base, changes, _ = memory.matrix

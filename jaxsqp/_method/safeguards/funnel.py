@@ -23,7 +23,7 @@ def excuses(
     achieved = old.f - new.f + multipliers @ (old.c - new.c)
     predicted = -step.alpha * (old.lagrangian_gradient(jnp.ones_like(theta), multipliers) @ step.p)
     falls = (predicted > 0) & (achieved >= SHARE * predicted)
-    return falls & (theta <= merit.allowance) & (step.zeta == 0) & (merit.objective_weight > 0)
+    return falls & (theta <= merit.allowance) & step.genuine & (merit.objective_weight > 0)
 
 
 def narrowed(merit: Merit, excused: Array) -> Merit:

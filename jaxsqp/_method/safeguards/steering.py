@@ -17,6 +17,14 @@ EXCESSIVE = 10.0
 LEAST_NEEDED = 1e-2  # of f's slope, when no constraint is active
 
 
+def most_mu(merit: Merit, step: Step) -> Array:
+    """As far as steering could raise μ. Along a chain of m rows, ‖λ‖₁ may be m² times as large."""
+    rows = max(merit.row_weights.size, 1)
+    return merit.mu * jnp.where(
+        (step.solves == 0) & (merit.objective_weight > 0), FACTOR**MOST_RAISES * rows**2, 1
+    )
+
+
 def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> tuple[Merit, Array]:
     """Larger penalties, and whether the rows are left violated and they may do better."""
     violated = zeta > SHARE_LEFT * theta + jnp.max(noise, initial=0)
@@ -25,12 +33,12 @@ def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> 
     return steered, violated & helped & (last.solves < MOST_RAISES)
 
 
-def relax(merit: Merit, zeta: Array, norm: Array, slope: Array) -> Merit:
+def relax(merit: Merit, genuine: Array, norm: Array, slope: Array) -> Merit:
     """Bring a parameter far above the multipliers' need halfway back, on a logarithmic scale."""
     needed = jnp.maximum(norm, LEAST_NEEDED * slope)
 
     def relaxed(value: Array) -> Array:
-        excessive = (zeta == 0) & (value > EXCESSIVE * needed) & (needed > tiny(needed))
+        excessive = genuine & (value > EXCESSIVE * needed) & (needed > tiny(needed))
         return jnp.where(excessive, jnp.sqrt(value) * jnp.sqrt(needed), value)
 
     return merit._replace(mu=relaxed(merit.mu), nu=relaxed(merit.nu))

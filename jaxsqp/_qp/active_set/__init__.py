@@ -46,7 +46,7 @@ class ActiveSet:
             p=jnp.clip(p, qp.lower, qp.upper),
             zeta=jnp.where(held[0], 0, jnp.maximum(w[0], 0)),
             duals=duals,
-            firm=jnp.asarray(False),
+            raised_mu=jnp.asarray(False),
             cap_multiplier=multipliers[n + 1],
             curvature=y[1:] @ y[1:],
             nonconvex=jnp.asarray(False),

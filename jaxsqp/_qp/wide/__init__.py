@@ -10,40 +10,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, repeat, select
+from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.matrices import Jacobian, LowRank
-from jaxsqp._linalg.systems import rigidity, system
 from jaxsqp._qp.linf import Duals, LinfQP, QPSolution
-from jaxsqp._qp.wide.iterate import Iterate, completed, inside
-from jaxsqp._qp.wide.newton import Geometry, geometry
-from jaxsqp._qp.wide.steps import MOST_STEPS, step
+from jaxsqp._qp.wide import interior, polish
+from jaxsqp._qp.wide.iterate import Iterate, Outcome, before_any
+from jaxsqp._qp.wide.newton import side_weights
+from jaxsqp._qp.wide.sides import Sides, as_list, as_table, measure
+from jaxsqp._qp.wide.steps import Settings, step
 
-CARRIED = 0.1  # of its shift, with which a hurried solver begins the next QP
+CARRIED = 0.1  # of its shift, with which the next QP begins
 SETTLED = 3  # changes to the working set, up to which the next QP tries it as a guess
 SHIFT_DECAY = 0.2  # from one QP to the next
 
-
-def _begin(qp: LinfQP, shape: Geometry, guess: Duals, last: Iterate, firm: bool) -> Iterate:
-    """The first iterate of a QP, from the solution of the last one."""
-    rows = jnp.maximum(qp.sides(guess.multipliers, -1), 0)
-    bounds = last.multipliers[1 : 2 * qp.gradient.size + 2]
-    bounds = jnp.where(guess.working_set[1 : bounds.size + 1] & last.solved & firm, bounds, 0)
-    is_firm = firm & guess.working_set[0]
-    spare = jnp.maximum(qp.mu - jnp.sum(rows), jnp.where(is_firm, -jnp.inf, 0))
-    # The shift of a QP that failed may have grown without limit.
-    shift, likely = jnp.where(
-        last.steps > MOST_STEPS, 0, jnp.stack([last.shift, last.likely_shift])
-    )
-    return Iterate.before_any(guess.working_set, qp.gradient)._replace(
-        multipliers=jnp.concatenate([spare[None], bounds, rows]),
-        slacks=jnp.ones_like(last.slacks),
-        held=completed(qp, shape, guess.working_set, is_firm),
-        firm=is_firm,
-        shift=firm * CARRIED * shift,
-        likely_shift=SHIFT_DECAY * jnp.maximum(shift, likely),
-        wrong=jnp.int32(last.held.size),
-        gain=last.gain * last.solved,
-        finished=jnp.asarray(False),
-    )
+Workspace = tuple[Iterate, Array]  # and each column's firmness: how much stiffer than H it was
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,76 +31,105 @@ class Wide:
     """A `QPSolver` for any H and J."""
 
     definite: bool  # H is positive definite by construction
-    use_osqp: bool  # to find the working set, which is then polished
-    steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
-    # A large problem cannot afford a dozen steps in each QP. So each stops early and hands its
-    # interior point on, and μ is raised to meet the rows without solving again.
-    hurried: bool
+    settings: Settings
 
-    def workspace(self, duals: Duals, x: Array) -> Iterate:
-        return Iterate.before_any(duals.working_set, x)
+    def workspace(self, duals: Duals, x: Array) -> Workspace:
+        held = as_table(duals.working_set, x.size, duals.multipliers.size)
+        at = before_any(held, x.dtype, x.size + 1)
+        return at, side_weights(at._replace(held=held[0] | held[1]), 1.0, at.interior)[0]
 
-    def solve(self, qp: LinfQP, guess: Duals, workspace: Iterate) -> tuple[QPSolution, Iterate]:
-        shape, n = geometry(qp, self.definite), qp.gradient.size
-        factorise = system(qp.hessian, qp.jacobian)
-        begun = _begin(qp, shape, guess, workspace, self.hurried)
-        if not self.definite:  # a singular H, as of a linear problem, must still factorise
-            floor = epsilon(qp.gradient) * shape.stiffness
-            begun = begun._replace(shift=jnp.maximum(begun.shift, floor))
-        multipliers = begun.multipliers
-        if self.hurried and not self.use_osqp:
-            unsettled = workspace.interior & ((workspace.wrong > SETTLED) | ~workspace.solved)
-            begun = select(
-                unsettled,
-                inside(qp, shape, begun, multipliers, begun.firm & (begun.gain > 0)),
-                begun,
-            )
-        at = select(workspace.finished, begun, workspace)
-
-        take_step = functools.partial(
-            step, qp, shape, factorise, multipliers, self.hurried, self.use_osqp
+    def _begin(self, sides: Sides, guess: Duals, last: Iterate) -> Iterate:
+        """The first iterate of a QP, from the solution of the last one."""
+        qp, usable = sides.qp, last.outcome > Outcome.FAILED
+        guessed = as_table(guess.working_set, qp.gradient.size, qp.values.size)
+        held, elastic = polish.completed(sides, guessed)
+        of_bounds = (last.multipliers[1] - last.multipliers[0])[: sides.size]
+        known = ((guessed[0] | guessed[1]) & (sides.columns > 0))[: sides.size] & usable
+        signed = jnp.append(jnp.where(known, of_bounds, 0), guess.multipliers)
+        multipliers = jnp.maximum(sides.signs * signed, 0)
+        # A singular H, as of a linear problem, must still factorise.
+        least = 0 if self.definite else epsilon(signed) * sides.stiffness
+        # The shift of a QP that failed may have grown without limit.
+        shift, likely = (jnp.where(usable, own, 0) for own in (last.shift, last.likely_shift))
+        return before_any(held, signed.dtype, sides.size)._replace(
+            multipliers=jnp.where(sides.equations(elastic), held * signed, multipliers),
+            elastic=elastic,
+            mu=qp.mu,
+            sharp_rows=last.sharp_rows,
+            shift=jnp.maximum(CARRIED * shift, least),
+            likely_shift=SHIFT_DECAY * jnp.maximum(shift, likely),
+            changes=jnp.int32(held.size),
+            gap=jnp.where(usable & ~last.elastic, last.gap, 0),
+            outcome=jnp.int32(Outcome.UNFINISHED),
         )
-        if self.steps_per_call is None:
-            at = lax.while_loop(lambda at: ~at.finished, take_step, at)
+
+    def solve(self, qp: LinfQP, guess: Duals, workspace: Workspace) -> tuple[QPSolution, Workspace]:
+        sides, (last, _) = measure(qp, self.definite), workspace
+        at = first = self._begin(sides, guess, last)
+        if not self.settings.use_osqp:
+            settled = (last.changes <= SETTLED) & (last.outcome == Outcome.SOLVED)
+            settled &= ~(last.elastic & sides.may_raise_mu)
+            firm = first._replace(elastic=first.elastic & ~sides.may_raise_mu)
+            inside = interior.centred(sides, firm, first.multipliers)
+            at = select(last.interior & ~settled, inside, first)
+        at = select(last.outcome == Outcome.UNFINISHED, last, at)
+
+        def going(at: Iterate) -> Array:
+            return at.outcome == Outcome.UNFINISHED
+
+        take_step = functools.partial(step, sides, self.settings, first.multipliers)
+        if count := self.settings.steps_per_call:
+            at = repeat(count, lambda _, at: select(going(at), take_step(at), at), at)
         else:
-            at = repeat(self.steps_per_call, lambda _, a: select(a.finished, a, take_step(a)), at)
-        if self.hurried:
-            at = at._replace(wrong=jnp.sum(at.held != guess.working_set, dtype=at.wrong.dtype))
-
-        found = jnp.where(at.held | at.interior, jnp.maximum(at.multipliers, 0), 0)
-        first, second = qp.fold(found)
-        duals = Duals(first - second, at.held)
-        at_lower, at_upper, _ = duals.members(n)
-        # Interior-point steps only come close to a bound, and closing the gap could break rows.
-        p = jnp.where(at_lower, qp.lower, jnp.where(at_upper, qp.upper, at.w[1:]))
-        p = jnp.clip(jnp.where(at.interior, at.w[1:], p), qp.lower, qp.upper)
-        # The multipliers of an unsolved QP mean nothing.
-        duals = duals._replace(multipliers=jnp.where(at.solved, first - second, guess.multipliers))
-        # Hurried interior-point steps may foresee ζ = 0 long before they reach it.
-        meets_rows = at.solved & at.held[0] & (at.firm | ~at.interior | (not self.hurried))
-        solution = QPSolution(
-            p=p,
-            zeta=jnp.where(meets_rows, 0, qp.violation(p)),
-            duals=duals,
-            firm=at.firm | ~at.solved,
-            cap_multiplier=jnp.where(at.solved & at.held[n + 1], found[n + 1], 0),
-            curvature=jnp.maximum(at.curvature, 0),
-            nonconvex=at.nonconvex,
-            finished=at.finished,
-        )
-        return solution, at
+            at = lax.while_loop(going, take_step, at)
+        moves = jnp.sum(at.held != first.held, dtype=at.changes.dtype)
+        at = at._replace(changes=jnp.where(going(at), at.changes, moves))
+        weights = side_weights(at, sides.compliance, at.interior & sides.inequalities(at.elastic))
+        firmness = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
+        return _solution(sides, at, guess), (at, firmness)
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
-        stiffness = 1 / jnp.where(scale > 0, scale, epsilon(scale) ** 2) ** 2
-        compliance = jacobian.map(jnp.square).times(scale**2)
-        d = jnp.where(rows & (compliance > 0), rigidity(jacobian, scale) / compliance, 0)
-        solve = system(LowRank.of_diagonal(stiffness), jacobian)(d, jnp.zeros_like(scale))
+        firmness = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)
+        scale = jnp.where(scale > 0, scale, jnp.max(scale))
+        return _project(jacobian, scale, firmness, jnp.pad(change, (scale.size, 0)))[: scale.size]
 
-        def refine(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            t, multipliers = last
-            pushed = multipliers + d * (jacobian.times(t) - change)
-            dt = -solve(stiffness * t + jacobian.transposed_times(pushed))
-            return t + dt, pushed + d * jacobian.times(dt)
+    def balance(self, workspace: Workspace, jacobian: Jacobian, scale: Array, pull: Array) -> Array:
+        """The change in λ that best cancels `pull`, with each constraint as firm as it last was."""
+        (at, firmness), n = workspace, scale.size
+        of_bounds = (at.multipliers[1] - at.multipliers[0])[1 : 1 + n]
+        pull += jnp.where(at.outcome > Outcome.FAILED, of_bounds, 0)
+        return _project(jacobian, scale, firmness[1:], jnp.pad(-pull, (0, firmness.size - 1 - n)))[
+            n:
+        ]
 
-        t, _ = repeat(2, refine, (jnp.zeros_like(scale), jnp.zeros_like(change)))
-        return jnp.where(scale > 0, t, 0)
+
+def _project(jacobian: Jacobian, scale: Array, firmness: Array, right: Array) -> Array:
+    """Solve the KKT system in which H is the identity in units of `scale`."""
+    (of_bounds, of_rows), stiffness = jnp.split(firmness, [scale.size]), scale**-2
+    give = jnp.where(of_rows > 0, jacobian.row_sizes(scale) ** 2 / of_rows, jnp.inf)
+    kkt = KKT(LowRank.of_diagonal(stiffness), jacobian, stiffness * of_bounds, give, stiffness)
+    solve = factorise(kkt, sharp_rows=True).solve
+    return repeat(2, lambda _, last: last + solve(right - kkt.times(last)), 0 * right)
+
+
+def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:
+    qp, equations, usable = sides.qp, sides.equations(at.elastic), at.outcome > Outcome.FAILED
+    found = polish.with_signs(sides, at.multipliers, at.elastic)
+    found = jnp.where(at.held | at.interior | equations, jnp.maximum(found, 0), 0)
+    # An equation is held on the side that it pushes, and ζ = 0 from below.
+    pushed = (sides.signs < 0) == ((found[0] > 0) | (sides.columns == 0))
+    held = jnp.where(equations, pushed, at.held)
+    # Interior-point steps only come close to a bound, and closing the gap could break rows.
+    on_lower, on_upper = (held & ~at.interior)[:, 1 : sides.size]
+    p = jnp.where(on_lower, qp.lower, jnp.where(on_upper, qp.upper, at.w[1:]))
+    p = jnp.clip(p, qp.lower, qp.upper)
+    return QPSolution(
+        p=p,
+        zeta=jnp.where((at.outcome == Outcome.SOLVED) & ~at.elastic, 0, qp.violation(p)),
+        duals=Duals(jnp.where(usable, sides.of_rows(found), guess.multipliers), as_list(qp, held)),
+        raised_mu=jnp.where(at.elastic, at.mu > qp.mu, sides.may_raise_mu) | ~usable,
+        cap_multiplier=jnp.where(usable & at.elastic & at.held[1, 0], found[1, 0], 0),
+        curvature=jnp.maximum(p @ sides.bend(p, at.shift), 0),
+        nonconvex=at.nonconvex,
+        finished=at.outcome != Outcome.UNFINISHED,
+    )

@@ -5,68 +5,93 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, largest
-from jaxsqp._qp.linf import LinfQP
-from jaxsqp._qp.wide.iterate import Iterate, equalities, give
-from jaxsqp._qp.wide.newton import Geometry, added_diagonal, gradient_at
+from jaxsqp._arrays import epsilon, in_one_pass
+from jaxsqp._qp.wide.iterate import Iterate
+from jaxsqp._qp.wide.sides import Sides
 
 ROUNDINGS = 16
-LONG_STEP = 0.1  # in units of the variables' scales
-EXACT, ROUGH, LOOSE = 1e-8, 0.1, 0.3  # the share of its gain that a solution may miss
-PROMPT_STEPS = 12  # after which each step doubles that share
 FAR = 0.1  # the share of its duality gap that a constraint costs when it does not hold
+WARM_GAP = 0.3  # the share of one QP's gain that is the first duality gap of the next
 
 
 class Assessment(NamedTuple):
     """What holds at an iterate."""
 
+    finite: Array
     solved: Array
+    met: Array  # as far as the violation goes
     uphill: Array  # H curves down so far along p that Φ slopes upwards
-    violated: Array  # each constraint, beyond rounding
-    curvature: Array
-    gain: Array
+    violated: Array  # each side, beyond rounding
+    left: Array  # the violation of the rows, once p is clipped to its bounds
+    norm: Array  # ‖λ‖₁
+    gap: Array  # the sum of each slack times its multiplier
+    next_gap: Array  # for each inequality, that suits the next QP
 
 
-def assess(qp: LinfQP, shape: Geometry, at: Iterate, loose: bool) -> Assessment:
+def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
     """It is solved when what the residuals could cost is a small share of what the step gains."""
-    w, z, eps, size = at.w, at.multipliers, ROUNDINGS * epsilon(at.w), at.w.size
-    reach = largest(w / shape.width[:size])
-    # A long step is far from the solution, where exactness would be wasted.
-    accuracy = jnp.where(at.interior & (reach > LONG_STEP), ROUGH, jnp.full_like(reach, EXACT))
-    # Nearly dependent rows can put any fixed accuracy out of reach.
-    overdue = jnp.maximum(at.steps - PROMPT_STEPS, 0).astype(w.dtype)
-    accuracy = jnp.clip(EXACT * 2**overdue, LOOSE if loose else accuracy, LOOSE)
-    excess, slopes = (
-        qp.apply(w) - shape.limits,
-        gradient_at(qp, added_diagonal(qp, shape, at.shift), w),
+    qp, w, z, size, eps = sides.qp, at.w, at.multipliers, sides.size, ROUNDINGS * epsilon(at.w)
+    equations, barrier = sides.equations(at.elastic), sides.inequalities(at.elastic)
+    slopes, compliance = sides.gradient_at(w, at.mu, at.shift), sides.compliance
+    free = jnp.where(equations[:size], 0, compliance[:size])
+    gradient = jnp.pad(qp.gradient, (1, 0))
+    residual, blur, slope, curvature, reach = in_one_pass(
+        [
+            (slopes + sides.combine(z)) ** 2 * free,
+            slopes**2 * free,
+            gradient * w,
+            jnp.where(sides.columns[:size] == 0, 0, (slopes - gradient) * w),
+        ],
+        [jnp.abs(w) / sides.width[:size]],
     )
-    noise = qp.per_constraint(jnp.zeros_like(w), qp.noise)
-    noise += eps * (shape.width * reach + jnp.abs(shape.limits))
-    noise += eps * jnp.abs(z) * give(qp, shape, at)
-    beyond = jnp.where(shape.present, jnp.maximum(excess - noise, 0), 0)
-    wrong_sign = jnp.where(equalities(qp, shape, at.firm), 0, jnp.minimum(z, 0))
-    of_w = shape.compliance[:size]
-    shares = jnp.where(at.held, 1, jnp.full_like(z, FAR))
-    gaps = shares * jnp.abs(z) * jnp.maximum(jnp.abs(excess) - noise, 0)
-    error = jnp.sum(gaps + wrong_sign**2 * shape.compliance + beyond**2 / shape.compliance)
-    error += (slopes + qp.combine(z)) ** 2 @ of_w
 
-    mu = qp.mu - jnp.where(at.firm, jnp.minimum(z[0], 0), 0)
-    theta, price = shape.theta, mu + qp.nu * jnp.abs(w[0])
-    curvature, slope = (slopes[1:] - qp.gradient) @ w[1:], qp.gradient @ w[1:]
+    excess = sides.apply(w) - sides.limits
+    excess = jnp.where(sides.columns == 0, excess * at.elastic, excess)
+    # Rows that the step aimed at may be dependent, and then cannot all be met to their rounding.
+    aimed = at.held | at.interior | equations
+    noise = jnp.where(aimed, epsilon(w) ** -0.25 * sides.noise, sides.noise)
+    noise += eps * (sides.width * reach + jnp.abs(sides.limits))
+    beyond = jnp.where(sides.present, jnp.maximum(excess - noise, 0), 0)
+    shares = jnp.where(at.held, 1, jnp.full_like(z, FAR))
+    costs = shares * jnp.abs(z) * jnp.maximum(jnp.abs(excess) - noise, 0) + beyond**2 / compliance
+    costs += jnp.where(equations, 0, jnp.minimum(z, 0)) ** 2 * compliance
+    products = jnp.where(barrier & at.interior, at.slacks * z, 0)
+    error, forces, gap, count, weighted, worst = in_one_pass(
+        [costs, z**2 * compliance, products, barrier.astype(z.dtype), barrier * shares],
+        [beyond / sides.width],
+    )
+
+    # The step will be clipped to its bounds, and a dense row adds up all the cuts.
+    rows = qp.values + qp.jacobian.times(jnp.clip(w[1:], qp.lower, qp.upper))
+    rows, of_rows = (
+        jnp.where(sides.is_equality[size:], jnp.abs(rows), rows),
+        jnp.abs(sides.of_rows(z)),
+    )
+    norm, stake, left, broken = in_one_pass(
+        [of_rows, of_rows * jnp.maximum(jnp.abs(qp.values) - qp.noise, 0)],
+        [rows, rows - w[0] - noise[1, size:]],
+    )
+
+    theta, mu = sides.theta, jnp.where(at.elastic, at.mu, jnp.maximum(at.mu, norm))
+    price = mu + qp.nu * jnp.abs(w[0])
     descent = (theta - w[0]) * (mu + qp.nu * (theta + w[0]) / 2) - slope
-    first, second = qp.fold(z)
-    gain = jnp.minimum(2 * jnp.abs(first - second) @ jnp.abs(qp.values) - slope, descent)
-    gain = jnp.maximum(gain, jnp.maximum(-curvature, 0))
-    rounding = eps * price * jnp.abs(w[0]) + eps**2 * (z**2 @ shape.compliance + slopes**2 @ of_w)
-    violation = price * largest(beyond / shape.width) * shape.width[0]
-    if loose:  # the step will be clipped to its bounds, and a dense row adds up all the cuts
-        cuts = qp.jacobian.times(jnp.clip(w[1:], qp.lower, qp.upper) - w[1:])
-        broken = (excess - noise)[2 * size :] + qp.sides(cuts, -1)
-        violation = jnp.maximum(violation, price * jnp.max(broken, initial=0))
-    missed = jnp.maximum(error - accuracy * gain, violation - accuracy * jnp.abs(descent))
-    uphill = (curvature < 0) & (descent < -curvature / 2)
-    if loose:  # the next QP's warm start shares the gain out among the constraints
-        count = jnp.sum(shares, where=shape.present & ~equalities(qp, shape, at.firm))
-        gain /= jnp.maximum(count, 1)
-    return Assessment(missed <= rounding, uphill, beyond > 0, curvature, gain)
+    gain = jnp.maximum(jnp.minimum(2 * stake - slope, descent), jnp.maximum(-curvature, 0))
+    rounding = eps**2 * (forces + blur) + eps * price * jnp.abs(w[0])
+    rounding += at.interior * epsilon(w) * size * sides.slope  # a gap that Φ cannot see
+    met = (
+        price * jnp.maximum(worst * sides.width[0], broken)
+        <= accuracy * jnp.abs(descent) + rounding
+    )
+    return Assessment(
+        finite=~jnp.isnan(error + residual) & jnp.isfinite(reach + norm),
+        solved=met & (error + residual <= accuracy * gain + rounding),
+        met=met,
+        uphill=(curvature < 0) & (descent < -curvature / 2),
+        violated=beyond > 0,
+        left=left,
+        norm=norm,
+        gap=gap,
+        next_gap=jnp.maximum(
+            WARM_GAP * gain / jnp.maximum(weighted, 1), gap / jnp.maximum(count, 1)
+        ),
+    )

@@ -1,204 +1,121 @@
-"""One wide step towards a QP's solution, and the choice of the next.
+"""One step towards a QP's solution: factorise, predict, correct, advance and review.
 
-An active-set step holds the guessed constraints, then swaps every wrong guess at once.
-It is exact when the guess is right, and it can cycle. So when the wrong guesses stop
-getting fewer, interior-point steps take over, which need no guess.
+A polish holds the guessed constraints, and is exact when the guess is right. Swapping every wrong
+guess at once can cycle. So when they stop getting fewer, interior-point steps take over.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsqp._arrays import all_finite, epsilon, repeat, select
-from jaxsqp._linalg.systems import Factorise
-from jaxsqp._problem.jaxprs import restricted
-from jaxsqp._qp.linf import LinfQP
-from jaxsqp._qp.osqp import BoxQP, admm_step
+from jaxsqp._arrays import epsilon, repeat, select
+from jaxsqp._qp.wide import interior, polish
 from jaxsqp._qp.wide.accuracy import assess
-from jaxsqp._qp.wide.iterate import Iterate, completed, equalities, give, inside
-from jaxsqp._qp.wide.newton import Geometry, added_diagonal, factorise, gradient_at
+from jaxsqp._qp.wide.iterate import Iterate, Outcome
+from jaxsqp._qp.wide.newton import Newton, newton, side_weights
+from jaxsqp._qp.wide.sides import Sides
+
+T = TypeVar("T")
 
 MOST_STEPS = 80
-MOST_GUESSES = 12
-PATIENCE = 2  # active-set steps that may fail to lessen the wrong guesses
-BLOCKED = 0.1  # the share of an interior-point step below which it is a setback
-MOST_BLOCKED = 6  # such steps in a row, after which ζ = 0 is taken to be out of reach
-TO_BOUNDARY = 0.995
+PROMPT_STEPS = 24  # after which each step halves the accuracy
+ROUGH = 0.15  # the share of its gain that a solution may miss, at most
 SHIFT_GROWTH = 4.0
-LEAST_CENTRING = 0.05
-WORTH_TAKING = 0.1  # the share of θ that a blocked step must remove
 
 
-class _Direction(NamedTuple):
-    w: Array
-    multipliers: Array
-    excess: Array
-    target: Array  # for each product of a slack and its multiplier
-    predicted: Array  # the constraints that the first solve drove towards holding
+class Settings(NamedTuple):
+    """How the steps are taken."""
+
+    accuracy: float  # the share of its gain that a solution may miss
+    use_osqp: bool  # to find the working set, which is then polished
+    steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
 
 
-def _reach(changes: Array, counted: Array) -> Array:
-    """The longest step, up to 1, in which no relative change passes −1."""
-    return 1 / jnp.max(jnp.where(counted, -changes, 0), initial=1)
+def _full_step(
+    sides: Sides, system: Newton, at: Iterate, barrier: Array, in_step: bool
+) -> tuple[Iterate, Array]:
+    """Where the predictor and the corrector lead, and the latter's target for each s·z.
 
-
-def _towards(start: Array, end: Array, share: Array) -> Array:
-    """Exactly `end` for a full step, and free of its rounding for a short one."""
-    return (1 - share) * start + share * end
-
-
-def _canonical(qp: LinfQP, multipliers: Array, tied: Array) -> Array:
-    """While ζ = 0 an equality is held on both sides, and only the difference means anything."""
-    if not qp.n_eq:
-        return multipliers
-    others, sides = jnp.split(multipliers, [multipliers.size - 2 * qp.n_eq])
-    common = jnp.where(tied, jnp.min(sides.reshape(2, -1), axis=0), 0)
-    others = others + jnp.where(jnp.arange(others.size) == 0, 2 * jnp.sum(common), 0)
-    return jnp.concatenate([others, sides - jnp.tile(common, 2)])
-
-
-def _box_osqp(
-    qp: LinfQP, shape: Geometry, at: Iterate, rho: Array, solve: Callable[[Array], Array]
-) -> tuple[Array, Array, Array]:
-    """w, the multipliers and the working set after a step of BoxOSQP that is stiff where held."""
-    origin = jnp.zeros_like(at.w)
-    linear, tied = gradient_at(qp, origin[0], origin), equalities(qp, shape, at.held[0])
-    noise = jnp.where(at.held, 0, qp.per_constraint(origin, qp.noise))
-    box = BoxQP(
-        linear=linear,
-        hessian=lambda w: gradient_at(qp, origin[0], w) - linear,
-        rows=qp.apply,
-        lower=jnp.where(tied, shape.limits, -jnp.inf),
-        upper=jnp.where(shape.present, shape.limits + noise, jnp.inf),
-    )
-    start = (jnp.where(at.held, own, 0) for own in (shape.limits, at.multipliers))
-    # BoxOSQP's own branches are dead here. Dropped, they cannot keep an accelerator's host waiting.
-    traced = jax.make_jaxpr(lambda: admm_step(box, rho, solve, *start))()
-    w, multipliers = jax.core.eval_jaxpr(restricted(traced.jaxpr, slice(None)), traced.consts)
-    return (
-        w,
-        multipliers,
-        completed(qp, shape, _canonical(qp, multipliers, at.held[0]) > 0, at.firm),
-    )
-
-
-def _direction(
-    qp: LinfQP,
-    shape: Geometry,
-    system: Factorise,
-    at: Iterate,
-    barrier: Array,
-    rigid: Array,
-    least_centring: float,
-    use_osqp: bool,
-) -> tuple[_Direction, Array]:
-    """Mehrotra's predictor and corrector, or the polish of a working set, and BoxOSQP's set.
-
-    Each solve also refines the one before.
+    Each solve also refines the one before, and in a polish that is all it does.
     """
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
-    d = 1 / (jnp.where(barrier, s / z, jnp.where(rigid, 0, jnp.inf)) + give(qp, shape, at))
-    added = added_diagonal(qp, shape, at.shift)
-    solve, count = factorise(qp, system, d, added), jnp.maximum(jnp.sum(barrier), 1)
-    before = jnp.sum(jnp.where(barrier, s * z, 0))
 
-    def refine(number: Array, last: _Direction) -> _Direction:
-        slack = jnp.where(barrier, (last.target - s * (last.multipliers - z)) / z, 0)
-        pushed = last.multipliers + d * (last.excess + slack)
-        dw = -solve(gradient_at(qp, added, last.w) + qp.combine(pushed))
-        moved = qp.apply(dw)
-        multipliers = pushed + d * moved
-        dz = multipliers - z
-        ds = -s - s * dz / z
-        reach = _reach(jnp.minimum(ds / s, dz / z), barrier)
-        after = jnp.sum(jnp.where(barrier, (s + reach * ds) * (z + reach * dz), 0))
-        centring = jnp.maximum((after / before) ** 3, least_centring)
-        target = centring * before / count - reach * ds * dz
-        return _Direction(
-            w=last.w + dw,
-            multipliers=multipliers,
-            excess=last.excess + moved,
-            target=jnp.where(number == 0, target, last.target),
-            predicted=jnp.where(number == 0, ds / s < dz / z, last.predicted),
-        )
+    def improve(last: Iterate, target: Array | int, scale: Array | None) -> tuple[Iterate, Array]:
+        w, multipliers = last.w, last.multipliers
+        slacks = jnp.where(barrier, (target - s * (multipliers - z)) / z, 0)
+        forces = sides.gradient_at(w, at.mu, at.shift) + sides.combine(multipliers)
+        dw, dz, scale = system.solve(-forces, sides.limits - sides.apply(w) - slacks, scale)
+        return last._replace(w=w + dw, multipliers=multipliers + dz), scale
 
-    w, start, proposed = at.w, jnp.where(d > 0, at.multipliers, 0), at.held
-    if use_osqp:
-        *answer, proposed = _box_osqp(qp, shape, at, d, solve)
-        w, start = select(at.interior, [w, start], [answer[0], jnp.where(d > 0, answer[1], 0)])
-    first = _Direction(w, start, qp.apply(w) - shape.limits, jnp.zeros_like(s), at.held)
-    return repeat(2 if s.dtype == jnp.float64 else 3, refine, first), proposed
+    predicted, scale = improve(at, 0, None)
+    target = interior.corrector_target(s, z, predicted.multipliers - z, barrier)
+    predicted = predicted._replace(held=jnp.where(barrier, predicted.multipliers > z / 2, at.held))
+    if not in_step:
+        corrected, reached = improve(predicted, target, scale)
+        return corrected._replace(sharp_rows=at.sharp_rows == reached), target
+    # An accelerator would wait at each turn of a Krylov method.
+    turns = 1 if s.dtype == jnp.float64 else 2
+    return repeat(turns, lambda _, last: improve(last, target, None)[0], predicted), target
 
 
-def step(
-    qp: LinfQP,
-    shape: Geometry,
-    system: Factorise,
-    guess: Array,
-    loose: bool,
-    use_osqp: bool,
-    at: Iterate,
-) -> Iterate:
-    """One factorisation. `guess` has the multipliers that the QP began with."""
-    always = equalities(qp, shape, at.firm)
-    barrier, rigid = at.interior & shape.present & ~always, jnp.where(at.interior, always, at.held)
-    centring = LEAST_CENTRING if loose else 0
-    found, proposed = _direction(qp, shape, system, at, barrier, rigid, centring, use_osqp)
-    z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
-    dz = found.multipliers - at.multipliers
-    ds = (found.target - s * dz) / z - s
-    of_s, of_z = ds / s / TO_BOUNDARY, dz / z / TO_BOUNDARY
-    # Unequal steps get further, but only equal ones are sure to shrink every residual.
-    reach = _reach(jnp.where(at.firm, of_s, jnp.minimum(of_s, of_z)), barrier)
-    dual = jnp.where(at.firm, _reach(of_z, barrier), reach) if loose else reach
-    predicted = completed(qp, shape, found.predicted, at.firm)
-    moved = at._replace(
-        w=_towards(at.w, found.w, reach),
-        multipliers=_canonical(qp, _towards(at.multipliers, found.multipliers, dual), rigid[0]),
-        slacks=jnp.where(barrier, s + reach * ds, 1),
-        held=jnp.where(at.interior, predicted, at.held),
+def _on_held_bounds(sides: Sides, at: Iterate, barrier: Array) -> Iterate:
+    """A held bound is met at once, since its huge weight would magnify any gap's rounding."""
+    rigid, is_zeta = at.held & ~barrier, sides.columns == 0
+    limits = jnp.where(rigid[1], sides.limits[1], -sides.limits[0]) * (at.elastic | ~is_zeta)
+    return at._replace(
+        w=jnp.where((rigid[0] | rigid[1])[: sides.size], limits[: sides.size], at.w),
+        multipliers=jnp.where(rigid | barrier, at.multipliers, 0),
     )
-    solved, uphill, violated, curvature, gain = assess(qp, shape, moved, loose)
 
-    kept = jnp.where(at.held, moved.multipliers > 0, violated)
-    # BoxOSQP's set comes first. The polish corrects it only once BoxOSQP is content with it.
-    kept = jnp.where(~solved & jnp.any(proposed != at.held), proposed, kept)
-    held = jnp.where(at.interior, predicted, completed(qp, shape, kept, at.firm))
-    wrong = jnp.sum(held != at.held, dtype=at.wrong.dtype)
-    blocked = (at.setbacks + 1) * (reach < BLOCKED)
-    setbacks = jnp.where(at.interior, blocked, at.setbacks + (wrong >= at.wrong))
-    cycling = ~solved & ((setbacks >= PATIENCE) | (at.steps >= MOST_GUESSES))
-    stuck = enough = jnp.asarray(False)
-    if loose:
-        # If ζ = 0 is out of reach, the way towards it may still be a good step.
-        stuck = ~solved & at.interior & at.firm & (setbacks >= PATIENCE)
-        left = qp.violation(jnp.clip(moved.w[1:], qp.lower, qp.upper))
-        enough = stuck & (left < (1 - WORTH_TAKING) * shape.theta)
-        stuck &= ~enough & (setbacks >= MOST_BLOCKED)
-    moved = moved._replace(
-        held=held,
-        firm=at.firm & ~stuck,
-        wrong=jnp.minimum(wrong, at.wrong),
-        setbacks=setbacks,
-        curvature=curvature,
-        gain=jnp.where(solved | at.interior, gain, at.gain),
-        solved=solved & ~uphill,
-        finished=enough,
-    )
-    restart = jnp.where(at.interior, (solved & uphill) | stuck, cycling)
-    restarted = inside(qp, shape, moved, guess, moved.firm & (at.gain > 0))
-    failed = ~all_finite(found.w, found.multipliers)
-    moved = select(failed, at, select(restart, restarted, moved))
 
-    least = epsilon(s) ** 0.5 * shape.stiffness
+def _shifted(sides: Sides, at: Iterate) -> Array:
+    """A larger shift, for an H that is not yet convex."""
+    least = epsilon(at.w) ** 0.5 * sides.stiffness
     growth = jnp.where(at.likely_shift > least, SHIFT_GROWTH, SHIFT_GROWTH**2)
-    shifted = jnp.maximum(growth * at.shift, jnp.maximum(at.likely_shift, 100 * least))
+    return jnp.maximum(growth * at.shift, jnp.maximum(at.likely_shift, 100 * least))
+
+
+def step(sides: Sides, settings: Settings, guess: Array, at: Iterate) -> Iterate:
+    """One factorisation. `guess` has the multipliers that the QP began with."""
+    barrier, in_step = at.interior & sides.inequalities(at.elastic), bool(settings.steps_per_call)
+    start = _on_held_bounds(sides, at, barrier)
+    system = newton(sides, at, side_weights(at, sides.compliance, barrier))
+
+    def choose(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+        return select(condition, yes(), no()) if in_step else lax.cond(condition, yes, no)
+
+    def take() -> tuple[Iterate, Array]:
+        first, proposed = start, None
+        if settings.use_osqp:
+            w, proposed = polish.box_osqp(sides, start, system)
+            polished = start._replace(w=w, multipliers=proposed * at.held)
+            first = select(at.interior, start, _on_held_bounds(sides, polished, barrier))
+        moved, reach = interior.advance(
+            first, *_full_step(sides, system, first, barrier, in_step), barrier
+        )
+        # Nearly dependent rows can put any fixed accuracy out of reach.
+        overdue = jnp.maximum(at.steps - PROMPT_STEPS, 0).astype(at.w.dtype)
+        found = assess(sides, moved, jnp.minimum(settings.accuracy * 2**overdue, ROUGH))
+        moved, restart = choose(
+            at.interior,
+            lambda: interior.review(sides, moved, found, reach),
+            lambda: polish.review(sides, moved, found, proposed),
+        )
+        uphill = found.uphill & (moved.outcome != Outcome.UNFINISHED)
+        moved = moved._replace(outcome=jnp.where(uphill, Outcome.UNFINISHED, moved.outcome))
+        restart |= uphill & at.interior
+        moved = choose(restart, lambda: interior.centred(sides, moved, guess), lambda: moved)
+        return choose(found.finite, lambda: moved, lambda: at), uphill | ~found.finite
+
+    moved, must_shift = choose(system.convex, take, lambda: (at, jnp.asarray(True)))
+    visible = at.shift > 10 * epsilon(at.w) ** 0.5 * sides.stiffness
+    overrun = (at.steps >= MOST_STEPS) & (moved.outcome == Outcome.UNFINISHED)
     return moved._replace(
-        shift=jnp.where(failed | (solved & uphill), shifted, at.shift),
-        nonconvex=at.nonconvex | (failed & (at.shift > 10 * least)),
+        shift=jnp.where(must_shift, _shifted(sides, at), at.shift),
+        nonconvex=at.nonconvex | (~system.convex & visible),
+        sharp_rows=moved.sharp_rows == system.convex,
         steps=at.steps + 1,
-        finished=moved.solved | moved.finished | (at.steps >= MOST_STEPS),
+        outcome=jnp.where(overrun, Outcome.FAILED, moved.outcome),
     )

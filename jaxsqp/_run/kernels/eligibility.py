@@ -26,7 +26,7 @@ _ELEMENTWISE = """
     xor Frexp Ldexp
 """
 _REDUCTIONS = """
-    argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or
+    argmax argmin cumprod cumsum dot_general reduce reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum
 """
 _ANY_SIZE = frozenset((_STRUCTURE + _ELEMENTWISE).split())

@@ -1,0 +1,175 @@
+"""What is lost when each safeguard or special rule is turned off in turn.
+
+Every rule gets a switch that is data, so each problem compiles once. A problem counts as lost if
+it is solved with every rule, and not without this one.
+"""
+
+import collections
+import contextlib
+import functools
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsqp
+from benchmarks import cutest, disguise, hard_families, large_families
+from benchmarks.tables import print_table, progress
+from benchmarks.verdict import USUAL, grade, measure_with_multipliers, measurer
+from jaxsqp._arrays import select
+from jaxsqp._method import doubts, safeguards, scales, update
+from jaxsqp._method.hessian import bfgs, exact
+from jaxsqp._method.safeguards import scaling, stall
+from jaxsqp._problem import staging
+from jaxsqp._qp import wide
+from jaxsqp._qp.wide import interior, sides
+
+# The paper's own step takes the place of each of these.
+HOOKS = {
+    "Trust region": "step_limit",
+    "Interpolation": "shorten",
+    "Steering": "steer",
+    "Raising μ in the QP": "most_mu",
+    "Relaxing the penalties": "relax",
+    "Aiming inside a row": "margin",
+    "Aiming the correction": "miss",
+    "Funnel": "excuses",
+}
+# Each of these is turned off by another value.
+RULES = {
+    "Augmented BFGS": (bfgs, "_augmented", lambda secant: secant.y),
+    "Rescaling BFGS at each update": (bfgs, "LATER_SCALING", 1),
+    "A fresh H when a scale shrinks": (update, "RESCALED", np.inf),
+    "Weighting a row again": (scaling, "DRIFT", np.inf),
+    "A limit on a row's weight": (scaling, "VANISHING", 0),
+    "Kinks": (stall, "KINK", 0),
+    "A probe after a step that was cut hard": (stall, "SUSPECT_ALPHA", 0),
+    "Forgetting curvature at a probe": (scales, "PROBE_DOUBT", np.inf),
+    "Going back from a runaway": (stall, "CAUTIOUS_TRIES", 0),
+    "Fritz John points": (doubts, "OUTWEIGHS", np.inf),
+    "Narrow valleys": (doubts, "VALLEY_JUMP", 0),
+    "Least-squares multipliers": (exact.Exact, "refit", lambda _, memory, *__: memory),
+    "Flattening a negative diagonal": (sides, "FLATTENING", np.inf),
+    "Carrying the shift": (wide, "CARRIED", 0),
+    "A partial step when steps are short": (interior, "SHORT", 0),
+    "A partial step when ζ = 0 is out of reach": (interior, "WORTH_TAKING", 0),
+}
+NAMES = (*HOOKS, *RULES)
+LARGE = {
+    "cartpole": functools.partial(large_families.cartpole, 2000),
+    "rocket": functools.partial(large_families.rocket, 2000),
+    "plate": functools.partial(large_families.plate, 2000),
+    "lane": functools.partial(large_families.lane, 2000),
+    "chain": functools.partial(hard_families.chain, 1000),
+    "camshape": functools.partial(hard_families.camshape, 1000),
+    "entropic": functools.partial(hard_families.entropic, 1600),
+}
+
+
+def _switched(is_off, on, off):
+    if callable(on):
+        return lambda *args: select(is_off, off(*args), on(*args))
+    return jnp.where(is_off, off, on)
+
+
+@contextlib.contextmanager
+def _without(number):
+    """Programs that are traced meanwhile lack the rule with this number in `NAMES`, if any."""
+    is_off = {name: number == own for own, name in enumerate(NAMES)}
+    presets = (safeguards.GUARDED, safeguards.UNGUARDED)
+    hooks = {
+        field: _switched(is_off[name], *(getattr(preset, field) for preset in presets))
+        for name, field in HOOKS.items()
+    }
+    with contextlib.ExitStack() as stack:
+        patches = [(safeguards, "GUARDED", safeguards.GUARDED._replace(**hooks))]
+        patches += [(staging, "_families", staging.Cache(1))]  # no program outlives its switches
+        for name, (owner, field, off) in RULES.items():
+            patches.append((owner, field, _switched(is_off[name], getattr(owner, field), off)))
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        yield
+
+
+def _switchable(problem, settings):
+    @jax.jit
+    def solve(number, *args):
+        with _without(number):
+            given = {"args": args, "options": jaxsqp.Options(**settings), **problem.keywords(*args)}
+            return jaxsqp.solve(problem.f, problem.start(*args), **given)
+
+    return solve
+
+
+def _cutest(request):
+    """Each list gives a name, a function of the switch, and a judge of its result."""
+    for name, problem, best in cutest.problems(request.chosen_problems(cutest.ALL)):
+        judge = functools.partial(_judge, measurer(problem), best, USUAL)
+        yield name, _switchable(problem, request.settings), judge
+
+
+def _judge(measure, best, limits, result):
+    return grade(bool(result.success), measure(np.asarray(result.x)), best, limits)
+
+
+def _disguised(request):
+    listed = dict(
+        sorted(request.chosen_problems(cutest.CLASSIC).items())[:: 1 if request.only else 3]
+    )
+    for name, problem, best in cutest.problems(listed):
+        rng, measure = np.random.default_rng(request.seed), measurer(problem)
+        drawn = [disguise.draw(kind, problem, rng) for kind in disguise.KINDS * request.draws]
+        solve = _switchable(disguise.Disguised.like(problem, drawn[0]), request.settings)
+        for own in drawn:
+            judge = functools.partial(
+                _judge,
+                lambda z, own=own, measure=measure: measure(own.to_x(z)),
+                best,
+                disguise.LIMITS,
+            )
+            yield name, lambda number, own=own, solve=solve: solve(number, own), judge
+
+
+def _judge_large(problem, result):
+    rows = np.hstack(jax.tree.leaves(result.multipliers[:2]))
+    return grade(
+        bool(result.success), measure_with_multipliers(problem, np.asarray(result.x), rows), None
+    )
+
+
+def _large(request):
+    for name, family in request.chosen_problems(LARGE).items():
+        problem = family()
+        yield name, _switchable(problem, request.settings), functools.partial(_judge_large, problem)
+        jax.clear_caches()
+
+
+LISTS = {"CUTEst": _cutest, "Disguised": _disguised, "Large": _large}
+
+
+def run(request):
+    lost, gained, false, growth = (collections.defaultdict(list) for _ in range(4))
+    for title, cases in LISTS.items():
+        for name, solve, judge in cases(request):
+            whole = solve(-1)
+            was_solved = judge(whole) == "solved"
+            for number, rule in enumerate(NAMES):
+                result = solve(number)
+                verdict = judge(result)
+                if verdict == "false":
+                    false[rule].append(name)
+                if was_solved and verdict == "solved":
+                    growth[rule, title].append((result.nfev, whole.nfev))
+                elif was_solved or verdict == "solved":
+                    (lost if was_solved else gained)[rule, title].append(name)
+                    progress(f"{title}, {name}, without {rule!r}: {verdict}")
+
+    def cell(key):
+        without, whole = np.sum([(0, 0), *growth[key]], axis=0)
+        change = f", {without / whole - 1:+.0%}" if whole else ""
+        return f"{len(lost[key])} lost, {len(gained[key])} gained{change}"
+
+    rows = ((rule, *(cell((rule, own)) for own in LISTS), len(false[rule])) for rule in NAMES)
+    print("The percentage is the change in evaluations, where both solves succeed.\n")
+    print_table(("Without", *LISTS, "False successes"), rows)

@@ -1,0 +1,109 @@
+"""Mehrotra's interior-point steps: where they start, how far they go and when they give up."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import first_true, in_one_pass
+from jaxsqp._qp.wide.accuracy import Assessment
+from jaxsqp._qp.wide.iterate import Iterate, Outcome
+from jaxsqp._qp.wide.sides import Sides
+
+FIRST_SLACK = 0.01  # as a share of a column's width
+LONGEST = 1e3  # step that a trust region allows, in units of the variables' scales
+LEAST_CENTRING = 0.05
+TO_BOUNDARY = 0.995
+SHORT, BLOCKED = 0.5, 0.1  # shares of a full step
+WORTH_TAKING = 0.9  # the share of θ that a step may leave, if ζ = 0 is out of reach
+
+
+def centred(sides: Sides, last: Iterate, guess: Array) -> Iterate:
+    """A well-centred start, from the last QP's gap and multipliers if they are known.
+
+    An elastic start meets every row.
+    """
+    barrier, warm = sides.inequalities(last.elastic), ~last.elastic & (last.gap > 0)
+    cold, rows = sides.slope + sides.stiffness + last.shift, sides.columns >= sides.size
+    count = 1 + sides.qp.values.size + sides.qp.n_eq
+    removable = last.mu * jnp.minimum(sides.theta, LONGEST * sides.width[0])
+    gap = jnp.where(last.elastic, cold + removable / count, jnp.where(warm, last.gap, cold))
+    margin = jnp.minimum(gap * count / last.mu, sides.theta + sides.width[0])
+    zeta = jnp.where(last.elastic, sides.theta + margin, 0)
+    room = sides.limits + zeta * jnp.where(sides.columns == 0, -sides.signs, rows)
+    least = jnp.where(warm, gap / (sides.slope + jnp.sqrt(gap * sides.stiffness)), FIRST_SLACK)
+    least = jnp.where(last.elastic & (rows | (sides.columns == 0)), margin, least * sides.width)
+    signed = jnp.where(last.elastic, 0, guess[1] - guess[0])
+    multipliers = jnp.maximum(sides.signs * signed, gap / jnp.maximum(room, least))
+    held = sides.equations(last.elastic) & (sides.signs > 0)
+    return last._replace(
+        w=jnp.where(sides.columns[: sides.size] == 0, zeta, 0),
+        multipliers=jnp.where(barrier, multipliers, held * signed),
+        slacks=jnp.where(barrier, jnp.maximum(gap / multipliers, room), 1),
+        held=held,
+        interior=jnp.asarray(True),
+        gap=jnp.zeros_like(gap),
+    )
+
+
+def corrector_target(s: Array, z: Array, dz: Array, barrier: Array) -> Array:
+    """What each product of a slack and its multiplier should be, after the predictor `dz`."""
+    ds = -s - s * dz / z
+    terms = (s * z, ds * dz, jnp.ones_like(s), -jnp.minimum(ds / s, dz / z))
+    *sums, steepest = (jnp.where(barrier, own, 0) for own in terms)
+    before, second_order, count, steepest = in_one_pass(sums, [steepest])
+    share = 1 / jnp.maximum(steepest, 1)
+    centring = jnp.maximum((1 - share + share**2 * second_order / before) ** 3, LEAST_CENTRING)
+    return centring * before / jnp.maximum(count, 1) - share * ds * dz
+
+
+def advance(at: Iterate, to: Iterate, target: Array, barrier: Array) -> tuple[Iterate, Array]:
+    """Go as far as keeps the slacks and their multipliers positive, and say how far that is."""
+    z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
+    dz = to.multipliers - at.multipliers
+    ds = (target - s * dz) / z - s
+    falls = in_one_pass([], [jnp.where(barrier, -own, 0) for own in (ds / s, dz / z)])
+    primal, dual = (1 / jnp.maximum(own / TO_BOUNDARY, 1) for own in falls)
+    # Unequal steps get further, but only equal ones are sure to shrink every residual.
+    primal, dual = (jnp.where(at.elastic, jnp.minimum(primal, dual), own) for own in (primal, dual))
+    moved = to._replace(
+        w=(1 - primal) * at.w + primal * to.w,
+        multipliers=(1 - dual) * at.multipliers + dual * to.multipliers,
+        slacks=jnp.where(barrier, s + primal * ds, 1),
+    )
+    return moved, primal
+
+
+def _is_infeasible(sides: Sides, multipliers: Array) -> Array:
+    """Whether the rows' multipliers prove, by Farkas' lemma, that no p in the box has ζ = 0."""
+    qp, slopes = sides.qp, sides.qp.jacobian.transposed_times(multipliers)
+    least = multipliers @ qp.values + jnp.sum(jnp.minimum(slopes * qp.lower, slopes * qp.upper))
+    return least > jnp.abs(multipliers) @ qp.noise
+
+
+def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[Iterate, Array]:
+    """The iterate after a step of this `reach`, and whether to start again with ζ free.
+
+    μ then rises to ‖λ‖₁, which is where the rows were seen to outweigh f.
+    """
+    qp, theta, norm = sides.qp, sides.theta, found.norm
+    infeasible = (
+        (reach < BLOCKED) & ~found.solved & _is_infeasible(sides, sides.of_rows(at.multipliers))
+    )
+    hopeless = ~at.elastic & ((norm > qp.most_mu) | infeasible)
+    # While the steps are short, new derivatives are worth more than the rest of this QP.
+    nearer = (reach < SHORT) & (found.gap + norm * found.left < SHORT * norm * theta)
+    nearer = jnp.where(hopeless, found.left < WORTH_TAKING * theta, nearer & ~at.elastic)
+    outcome = first_true(
+        (found.solved & ~hopeless, Outcome.SOLVED),
+        (nearer & sides.may_raise_mu, Outcome.PARTIAL),
+        otherwise=jnp.int32(Outcome.UNFINISHED),
+    )
+    restart = hopeless & (outcome == Outcome.UNFINISHED)
+    # Multipliers on their way to infinity would spoil the next H and the next start.
+    following = at._replace(
+        multipliers=at.multipliers * jnp.where(hopeless, qp.mu / (2 * norm), 1),
+        elastic=at.elastic | restart,
+        mu=jnp.where(restart, jnp.clip(norm, qp.mu, qp.most_mu), at.mu),
+        gap=jnp.where(hopeless, 0, found.next_gap),
+        outcome=outcome,
+    )
+    return following, restart

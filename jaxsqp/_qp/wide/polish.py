@@ -1,0 +1,95 @@
+"""The working set of a polish, which holds some constraints as equations and ignores the rest."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, select
+from jaxsqp._linalg.kkt import REGULARISATION
+from jaxsqp._qp.osqp import BoxQP, admm_step
+from jaxsqp._qp.wide.accuracy import Assessment
+from jaxsqp._qp.wide.iterate import Iterate, Outcome
+from jaxsqp._qp.wide.newton import Newton
+from jaxsqp._qp.wide.sides import Sides
+
+MOST_POLISHES = 12
+MOST_SETBACKS = 2  # polishes that ask for no fewer changes than before
+
+
+def completed(sides: Sides, held: Array) -> tuple[Array, Array]:
+    """A guess with all that must be held, and whether it leaves ζ free.
+
+    ζ would fall for ever if no row held it up.
+    """
+    elastic = ~held[0, 0] & jnp.any(held[:, sides.size :])
+    is_bound = sides.columns < sides.size
+    one_side = held & sides.present & ~(held[1] & (sides.signs < 0) & is_bound)
+    return jnp.where(sides.equations(elastic), sides.signs > 0, one_side), elastic
+
+
+def with_signs(sides: Sides, multipliers: Array, elastic: Array) -> Array:
+    """The multipliers, with each equation's on the side that it pushes, and ζ ≥ 0 given its own."""
+    equations = sides.equations(elastic)
+    found = jnp.where(equations, jnp.maximum(sides.signs * multipliers[1], 0), multipliers)
+    spare = sides.qp.most_mu - jnp.sum(jnp.maximum(found[:, sides.size :], 0))
+    return jnp.where(equations & (sides.columns == 0), jnp.where(sides.signs < 0, spare, 0), found)
+
+
+def box_osqp(sides: Sides, at: Iterate, system: Newton) -> tuple[Array, Array]:
+    """w and the multipliers after a step of BoxOSQP from this iterate, stiff where it is held.
+
+    The constraints' values are unknowns too, so that the rows reach the KKT system unsquared.
+    """
+    size, shape, eps = sides.size, at.held.shape, epsilon(at.w)
+    rho = jnp.where(at.held, eps**-REGULARISATION, jnp.full(shape, eps**2, at.w.dtype))
+    rho, room = rho / sides.compliance, sides.limits - sides.apply(at.w)
+
+    def solve(right: Array) -> Array:
+        gaps = right[size:].reshape(shape) / rho
+        dw, dz, _ = system.solve(right[:size], gaps, None)
+        return jnp.append(dw, jnp.where(at.held, gaps + dz / rho, sides.apply(dw)))
+
+    def bend(moves: Array) -> Array:
+        found = jnp.append(sides.qp.nu * moves[0], sides.bend(moves[1:size], at.shift))
+        return jnp.pad(found, (0, room.size))
+
+    box = BoxQP(
+        linear=jnp.pad(sides.gradient_at(at.w, at.mu, at.shift), (0, room.size)),
+        hessian=bend,
+        rows=lambda moves: moves[size:],
+        lower=jnp.where(at.held & sides.equations(at.elastic), room, -jnp.inf).ravel(),
+        upper=jnp.where(sides.present, room + jnp.where(at.held, 0, sides.noise), jnp.inf).ravel(),
+    )
+    start = (jnp.where(at.held, own, 0).ravel() for own in (room, at.multipliers))
+    found, multipliers = admm_step(box, rho.ravel(), solve, *start)
+    return at.w + found[:size], multipliers.reshape(shape)
+
+
+def review(
+    sides: Sides, at: Iterate, found: Assessment, proposed: Array | None
+) -> tuple[Iterate, Array]:
+    """Swap every wrong guess, and say whether that has stopped helping.
+
+    The multipliers that BoxOSQP `proposed` come first, until it is content with the working set.
+    """
+    pushing = with_signs(sides, at.multipliers, at.elastic) > 0
+    kept = jnp.where(at.held | sides.equations(at.elastic), pushing, found.violated)
+    held, elastic = completed(sides, kept)
+    solved = (found.solved | (found.met & jnp.all(held == at.held))) & (
+        at.elastic | (found.norm <= sides.qp.most_mu)
+    )
+    if proposed is not None:
+        own = completed(sides, with_signs(sides, proposed, at.elastic) > 0)
+        held, elastic = select(jnp.any(own[0] != at.held), own, (held, elastic))
+    changes = jnp.sum(held != at.held, dtype=at.changes.dtype)
+    setbacks = at.setbacks + (changes >= at.changes)
+    restart = ~solved & ((setbacks >= MOST_SETBACKS) | (at.steps >= MOST_POLISHES))
+    held, elastic = select(solved, (at.held, at.elastic), (held, elastic))
+    following = at._replace(
+        held=held,
+        elastic=elastic & ~restart,
+        changes=jnp.minimum(changes, at.changes),
+        setbacks=setbacks,
+        gap=jnp.where(solved, found.next_gap, at.gap),
+        outcome=jnp.where(solved, Outcome.SOLVED, at.outcome),
+    )
+    return following, restart

@@ -1,0 +1,135 @@
+"""The ℓ∞ QP's constraints as one table, A·w ≤ limits in w = (ζ, p), and their sizes.
+
+The table has a lower side and an upper side for ζ, for each variable and for each row.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import epsilon, largest, tiny
+from jaxsqp._qp.linf import LinfQP
+
+LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
+LINEAR = 1e-2  # and as a share of the slope, which is all that a linear problem has
+FLATTENING = 1e-3  # the shift, as a share of the stiffness, that cancels H's negative diagonal
+
+
+class Sides(NamedTuple):
+    """A QP, with measures that make every step independent of its units."""
+
+    qp: LinfQP
+    limits: Array
+    present: Array  # the finite sides
+    fixed: Array  # the variables whose bounds meet
+    noise: Array
+    width: Array  # how far each column moves when p moves by its scale
+    compliance: Array  # how far it would yield to a unit multiplier, were H diagonal
+    theta: Array  # the violation at p = 0
+    slope: Array  # the mean change in g·p when one variable moves by its scale
+    stiffness: Array  # and the mean curvature, in the same units
+    concavity: Array | None  # each −Hⱼⱼ that is positive, unless H is known to be definite
+
+    @property
+    def size(self) -> int:
+        """That of w. The columns from here on are the rows'."""
+        return self.qp.gradient.size + 1
+
+    @property
+    def columns(self) -> Array:
+        return jnp.arange(self.width.size)
+
+    @property
+    def signs(self) -> Array:
+        return 2 * jnp.arange(2, dtype=self.width.dtype)[:, None] - 1
+
+    @property
+    def is_equality(self) -> Array:
+        return self.columns >= self.width.size - self.qp.n_eq
+
+    @property
+    def may_raise_mu(self) -> Array:
+        return self.qp.most_mu > self.qp.mu
+
+    def equations(self, elastic: Array) -> Array:
+        """The columns whose two sides coincide. The upper side stands for both."""
+        return self.fixed | (~elastic & (self.is_equality | (self.columns == 0)))
+
+    def inequalities(self, elastic: Array) -> Array:
+        """The other sides."""
+        return self.present & ~self.equations(elastic)
+
+    def apply(self, w: Array) -> Array:
+        values = jnp.concatenate([w, self.qp.jacobian.times(w[1:])])
+        return self.signs * values - jnp.where(self.columns >= self.size, w[0], 0)
+
+    def combine(self, multipliers: Array) -> Array:
+        """The transpose of `apply`."""
+        signed, of_rows = multipliers[1] - multipliers[0], multipliers[:, self.size :]
+        forces = signed[1 : self.size] + self.qp.jacobian.transposed_times(signed[self.size :])
+        return jnp.append(signed[0] - jnp.sum(of_rows), forces)
+
+    def of_rows(self, multipliers: Array) -> Array:
+        """λ: a signed multiplier for each row."""
+        return (multipliers[1] - multipliers[0])[self.size :]
+
+    def added_diagonal(self, shift: Array) -> Array:
+        """What a shift adds to H. A few concave variables must not make it damp all the others."""
+        if self.concavity is None:
+            return shift / self.qp.scale**2
+        share = jnp.minimum(shift / (FLATTENING * self.stiffness), 1)
+        return shift / self.qp.scale**2 + share * self.concavity
+
+    def bend(self, p: Array, shift: Array) -> Array:
+        """Hp, with H shifted."""
+        return self.qp.hessian.times(p) + self.added_diagonal(shift) * p
+
+    def gradient_at(self, w: Array, mu: Array, shift: Array) -> Array:
+        """The gradient of the QP's objective."""
+        return jnp.append(mu + self.qp.nu * w[0], self.qp.gradient + self.bend(w[1:], shift))
+
+
+def as_table(per_constraint: Array, n: int, m: int) -> Array:
+    """From the order of `LinfQP.limits`."""
+    lower, upper, second = jnp.split(per_constraint, [n + 1, 2 * (n + 1) + m])
+    return jnp.stack([jnp.concatenate([lower, jnp.pad(second, (m - second.size, 0))]), upper])
+
+
+def as_list(qp: LinfQP, table: Array) -> Array:
+    """Back to the order of `LinfQP.limits`."""
+    size = qp.gradient.size + 1
+    return jnp.concatenate([table[0, :size], table[1], table[0, table.shape[1] - qp.n_eq :]])
+
+
+def measure(qp: LinfQP, definite: bool) -> Sides:
+    """The table and the measures of a QP."""
+    eps, n, m = epsilon(qp.gradient), qp.gradient.size, qp.values.size
+    slope = jnp.mean(jnp.abs(qp.gradient * qp.scale))
+    diagonal = qp.hessian.diagonal()
+    curvature = jnp.abs(diagonal) * qp.scale**2
+    stiffness = jnp.maximum(jnp.mean(curvature), LINEAR * slope)
+    stiffness = jnp.where(stiffness > 0, stiffness, LINEAR * qp.mu)
+    least = jnp.maximum(LEAST_STIFFNESS * stiffness, LINEAR * slope)
+    of_p = qp.scale**2 / jnp.maximum(curvature, least)
+    of_rows = qp.jacobian.map(jnp.square).times(of_p)
+    of_zeta = jnp.maximum(jnp.sum(of_rows) / max(m, 1), eps / qp.mu)
+    widths = qp.jacobian.row_sizes(qp.scale)
+    widest = jnp.maximum(largest(widths), eps)
+    floors = jnp.where(jnp.arange(m) >= m - qp.n_eq, qp.values, jnp.inf)
+    sides = ([jnp.zeros(1, slope.dtype), -qp.lower, floors], [qp.cap[None], qp.upper, -qp.values])
+    limits = jnp.stack([jnp.concatenate(side) for side in sides])
+    present = limits < 1 / tiny(limits)
+    return Sides(
+        qp=qp,
+        limits=jnp.where(present, limits, 0),
+        present=present,
+        fixed=jnp.pad(qp.lower == qp.upper, (1, m)),
+        noise=jnp.pad(qp.noise, (n + 1, 0)),
+        width=jnp.concatenate([widest[None], qp.scale, jnp.maximum(widths, eps**0.5 * widest)]),
+        compliance=jnp.concatenate([of_zeta[None], of_p, jnp.maximum(of_rows, eps**0.5 * of_zeta)]),
+        theta=jnp.max(jnp.maximum(qp.values, -floors), initial=0),
+        slope=slope,
+        stiffness=stiffness,
+        concavity=None if definite else jnp.maximum(-diagonal, 0),
+    )
