@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -32,21 +32,6 @@ def largest(values: Array, axis: int | None = None) -> Array:
 def length(vector: Array) -> Array:
     """The Euclidean norm."""
     return jnp.sqrt(vector @ vector)
-
-
-def in_one_pass(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
-    """The sum of each of some vectors, and then the greatest entry, or 0, of each of the others.
-
-    XLA makes two or three kernels of each reduction that stands alone.
-    """
-    vectors, count = (*sums, *maxima), len(sums)
-
-    def combine(first: Any, second: Any) -> tuple[Array, ...]:
-        ways = [lax.add] * count + [lax.max] * len(maxima)
-        return tuple(way(a, b) for way, a, b in zip(ways, first, second, strict=True))
-
-    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
-    return tuple(lax.reduce(vectors, zeros, combine, tuple(range(vectors[0].ndim))))
 
 
 def position(values: Array) -> Array:

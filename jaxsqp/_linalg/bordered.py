@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsqp._arrays import repeat
 from jaxsqp._linalg import lapack, ldl, tiled_ldl
-from jaxsqp._linalg.indexing import put, take
+from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.matrices import Dense, LowRank
 from jaxsqp._linalg.pivots import Floors
 from jaxsqp._linalg.tiles import Tiles
@@ -99,6 +99,6 @@ def factorise_sparse(
         found, weights = whole(
             right, jnp.pad(take(right, n + dense), (0, corner.size - dense.size))
         )
-        return put(found, n + dense, weights[: dense.size], lax.scatter)
+        return replaced(found, n + dense, weights[: dense.size])
 
     return solve, (excess <= negative) | is_low_rank

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
@@ -27,3 +28,12 @@ def put(into: Array, index: Any, values: Array, how: Callable = lax.scatter_add)
         return into
     numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
     return how(into, index[..., None], values, numbers, mode=_IN_BOUNDS)
+
+
+def replaced(into: Array, index: np.ndarray, values: Array) -> Array:
+    """`into.at[index].set(values)` for distinct indices, as a gather, which a kernel can hold."""
+    if not index.size:
+        return into
+    sources = np.full(into.size, -1, np.int32)
+    sources[index] = np.arange(index.size)
+    return jnp.where(sources < 0, into, take(values, sources.clip(0)))

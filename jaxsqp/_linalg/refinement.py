@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import entry, epsilon, in_one_pass, largest, select, tiny, with_entry
+from jaxsqp._arrays import entry, epsilon, largest, select, tiny, with_entry
 from jaxsqp._linalg.kkt import KKT, REGULARISATION
 
 Linear = Callable[[Array], Array]
@@ -67,7 +67,7 @@ def least_residual(
         direction = solve(jnp.where(weights > 0, residual / weights, 0))
         pair = (direction, weights * times(direction))
         direction, image = lax.fori_loop(0 * count, count, orthogonalise, pair)
-        square, overlap = in_one_pass([image**2, image * residual])
+        square, overlap = image @ image, image @ residual
         inverse = 1 / jnp.maximum(jnp.sqrt(square), tiny(image))
         direction, image, share = inverse * direction, inverse * image, inverse * overlap
         kept = (with_entry(directions, count, direction), with_entry(images, count, image))

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp._arrays import largest
-from jaxsqp._linalg.indexing import put, take
+from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.pattern import Pattern
 
 
@@ -21,17 +21,13 @@ class SparseJacobian:
     dense: Array
     pattern: Pattern = dataclasses.field(metadata={"static": True})
 
-    def _by_row(self, entries: Array, dense: Array, how: Callable) -> Array:
-        rows = put(jnp.zeros(self.pattern.m, dense.dtype), self.pattern.rows, entries, how)
-        return put(rows, self.pattern.dense_rows, dense)
-
     def times(self, vector: Array) -> Array:
-        entries = self.entries * take(vector, self.pattern.columns)
-        return self._by_row(entries, self.dense @ vector, lax.scatter_add)
+        rows = self.pattern.jacobian.times(self.entries, vector)
+        return replaced(rows, self.pattern.dense_rows, self.dense @ vector)
 
     def transposed_times(self, multipliers: Array) -> Array:
-        scaled = self.scaled(multipliers)
-        return put(scaled.dense.sum(axis=0), self.pattern.columns, scaled.entries)
+        dense = take(multipliers, self.pattern.dense_rows)[:, None] * self.dense
+        return self.pattern.transposed.times(self.entries, multipliers) + dense.sum(axis=0)
 
     def map(self, function: Callable[[Array], Array]) -> "SparseJacobian":
         return SparseJacobian(function(self.entries), function(self.dense), self.pattern)
@@ -41,13 +37,12 @@ class SparseJacobian:
         return SparseJacobian(take(rows, self.pattern.rows) * self.entries, dense, self.pattern)
 
     def row_sizes(self, columns: Array) -> Array:
-        entries = jnp.abs(self.entries * take(columns, self.pattern.columns))
-        return self._by_row(entries, largest(self.dense * columns, axis=1), lax.scatter_max)
+        rows = self.pattern.jacobian.row_sizes(self.entries, columns)
+        return replaced(rows, self.pattern.dense_rows, largest(self.dense * columns, axis=1))
 
     def column_sizes(self, rows: Array) -> Array:
-        scaled = self.scaled(rows).map(jnp.abs)
-        dense = largest(scaled.dense, axis=0)
-        return put(dense, self.pattern.columns, scaled.entries, lax.scatter_max)
+        dense = largest(take(rows, self.pattern.dense_rows)[:, None] * self.dense, axis=0)
+        return jnp.maximum(self.pattern.transposed.row_sizes(self.entries, rows), dense)
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +61,4 @@ class SparseHessian:
         return SparseHessian(self.entries + padded, self.pattern)
 
     def times(self, vector: Array) -> Array:
-        below, (rows, columns) = self.entries[self.pattern.n :], self.pattern.below_diagonal
-        product = put(self.diagonal() * vector, rows, below * take(vector, columns))
-        return put(product, columns, below * take(vector, rows))
+        return self.diagonal() * vector + self.pattern.off_diagonal.times(self.entries, vector)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxsqp._arrays import entry, with_entry
-from jaxsqp._linalg.indexing import put, take
+from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.pivots import Floors, floored
 from jaxsqp._linalg.tiles import SIDE, Tiles
 from jaxsqp._native import call_marked
@@ -98,7 +98,7 @@ def factorise(
 
     def padded(values: Array, filler: float) -> Array:
         blank = jnp.full(plan.count * SIDE, filler, values.dtype)
-        return put(blank, plan.slots, values, lax.scatter).reshape(-1, SIDE)
+        return replaced(blank, plan.slots, values).reshape(-1, SIDE)
 
     indices = (places, plan.starts, np.append(plan.targets, ZERO))
     kernel = functools.partial(_factorise, plan.rows.size)

@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -40,6 +40,17 @@ def restricted(jaxpr: Any, outputs: slice) -> Any:
     """The trace with only these outputs, and what they need."""
     wanted = jaxpr.outvars[outputs]
     return jaxpr.replace(outvars=wanted, eqns=live_equations(jaxpr, wanted))
+
+
+def with_bodies(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """An equation with the trace of each of its loops, branches or calls changed."""
+
+    def changed(body: Any) -> Any:
+        return body.replace(jaxpr=change(body.jaxpr))
+
+    names = BODIES.get(equation.primitive.name, ())
+    bodies = {name: jax.tree.map(changed, equation.params[name]) for name in names}
+    return equation.replace(params=equation.params | bodies) if bodies else equation
 
 
 def _can_open(equation: Any) -> bool:

@@ -171,7 +171,9 @@ class SparseDerivatives:
                 np.append(-1, groups[functions.places(own)]), return_inverse=True
             )
             if used.size > 1:
-                sums = sums.at[used[1:]].add(summed_rows(own.name, function, x, numbers[1:] - 1))
+                found = summed_rows(own.name, function, x, numbers[1:] - 1)
+                places = np.searchsorted(used[1:-1], np.arange(len(sums)))
+                sums += jnp.where(np.isin(np.arange(len(sums)), used)[:, None], found[places], 0)
         return sums
 
     def first(

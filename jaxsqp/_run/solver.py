@@ -26,7 +26,6 @@ from jaxsqp._status import RUNNING, Fault, Status
 # wait for one answer. A batch is worth a longer wait for a single kernel, which runs faster.
 SINGLE_KERNEL = 300
 BATCH_KERNEL = 20_000
-LARGEST_IN_KERNELS = 150  # variables
 
 
 class Task(NamedTuple):
@@ -123,8 +122,6 @@ class Solver:
 
     def tuned(self, function: Any, size: int) -> Any:
         """A function that runs solves in turn, compiled as suits a CPU."""
-        if self.staged.x.size > LARGEST_IN_KERNELS or self.plan.is_sparse:
-            return function
         return functools.partial(in_kernels, function, size=size)
 
     def run_mappable(self, task: Task) -> Answer:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, in_one_pass
+from jaxsqp._arrays import epsilon, largest
 from jaxsqp._qp.wide.iterate import Iterate
 from jaxsqp._qp.wide.sides import Sides
 
@@ -34,16 +34,9 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
     equations, barrier = sides.equations(at.elastic), sides.inequalities(at.elastic)
     slopes, compliance = sides.gradient_at(w, at.mu, at.shift), sides.compliance
     free = jnp.where(equations[:size], 0, compliance[:size])
-    gradient = jnp.pad(qp.gradient, (1, 0))
-    residual, blur, slope, curvature, reach = in_one_pass(
-        [
-            (slopes + sides.combine(z)) ** 2 * free,
-            slopes**2 * free,
-            gradient * w,
-            jnp.where(sides.columns[:size] == 0, 0, (slopes - gradient) * w),
-        ],
-        [jnp.abs(w) / sides.width[:size]],
-    )
+    residual, blur = (slopes + sides.combine(z)) ** 2 @ free, slopes**2 @ free
+    slope, curvature = qp.gradient @ w[1:], (slopes[1:] - qp.gradient) @ w[1:]
+    reach = largest(w / sides.width[:size])
 
     excess = sides.apply(w) - sides.limits
     excess = jnp.where(sides.columns == 0, excess * at.elastic, excess)
@@ -55,22 +48,17 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
     shares = jnp.where(at.held, 1, jnp.full_like(z, FAR))
     costs = shares * jnp.abs(z) * jnp.maximum(jnp.abs(excess) - noise, 0) + beyond**2 / compliance
     costs += jnp.where(equations, 0, jnp.minimum(z, 0)) ** 2 * compliance
-    products = jnp.where(barrier & at.interior, at.slacks * z, 0)
-    error, forces, gap, count, weighted, worst = in_one_pass(
-        [costs, z**2 * compliance, products, barrier.astype(z.dtype), barrier * shares],
-        [beyond / sides.width],
-    )
+    error, forces = jnp.sum(costs), jnp.sum(z**2 * compliance)
+    gap = jnp.sum(at.slacks * z, where=barrier & at.interior)
+    count, weighted = jnp.sum(barrier, dtype=z.dtype), jnp.sum(barrier * shares)
+    worst = jnp.max(beyond / sides.width)
 
     # The step will be clipped to its bounds, and a dense row adds up all the cuts.
     rows = qp.values + qp.jacobian.times(jnp.clip(w[1:], qp.lower, qp.upper))
-    rows, of_rows = (
-        jnp.where(sides.is_equality[size:], jnp.abs(rows), rows),
-        jnp.abs(sides.of_rows(z)),
-    )
-    norm, stake, left, broken = in_one_pass(
-        [of_rows, of_rows * jnp.maximum(jnp.abs(qp.values) - qp.noise, 0)],
-        [rows, rows - w[0] - noise[1, size:]],
-    )
+    rows = jnp.where(sides.is_equality[size:], jnp.abs(rows), rows)
+    left, broken = (jnp.max(own, initial=0) for own in (rows, rows - w[0] - noise[1, size:]))
+    of_rows = jnp.abs(sides.of_rows(z))
+    norm, stake = jnp.sum(of_rows), of_rows @ jnp.maximum(jnp.abs(qp.values) - qp.noise, 0)
 
     theta, mu = sides.theta, jnp.where(at.elastic, at.mu, jnp.maximum(at.mu, norm))
     price = mu + qp.nu * jnp.abs(w[0])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, in_one_pass, largest, tiny, when
+from jaxsqp._arrays import epsilon, largest, tiny, when
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
 from jaxsqp._linalg.refinement import least_residual
@@ -51,7 +51,7 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
 
     def eliminate(_: object) -> tuple[Array, Array, Array]:
         following = factors.solve(border)
-        taken, terms = in_one_pass([following * border, jnp.abs(following * border)])
+        taken, terms = following @ border, jnp.abs(following) @ jnp.abs(border)
         pivot, rounding = corner - taken, PIVOT_ROUNDINGS * eps * (corner + terms)
         return following, 1 / jnp.maximum(pivot, rounding), pivot > -rounding
 

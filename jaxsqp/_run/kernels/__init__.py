@@ -11,17 +11,11 @@ from jax.extend.core import Literal
 from jaxsqp._native import call_marked, may_mark
 from jaxsqp._problem.jaxprs import BODIES
 from jaxsqp._run.kernels.partition import stretches
+from jaxsqp._run.kernels.reductions import merge_reductions
 
 T = TypeVar("T")
 
 LOOP_ALLOWANCE = 1.5  # in kernels, because a loop that is cut pays for dispatch on every pass
-# Past this, the copies of large arrays at a kernel's edge cost more than dispatch does.
-ENTRIES_PER_OPERATION = 1000
-
-
-def _is_worth_a_kernel(jaxpr: Any, weight: float, size: float) -> bool:
-    entries = sum(variable.aval.size for variable in (*jaxpr.invars, *jaxpr.outvars))
-    return 1 < weight <= LOOP_ALLOWANCE * size and entries <= ENTRIES_PER_OPERATION * weight
 
 
 def _opened(equation: Any, size: float) -> Any:
@@ -40,7 +34,7 @@ def _evaluate(closed: Any, size: float, *inputs: Any) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
     for part, weight in stretches(jaxpr, size):
         given = [values[variable] for variable in part.invars]
-        if _is_worth_a_kernel(part, weight, size):
+        if 1 < weight <= LOOP_ALLOWANCE * size:
             found = call_marked(functools.partial(jax.core.eval_jaxpr, part, ()), *given)
         else:
             opened = part.replace(eqns=[_opened(equation, size) for equation in part.eqns])
@@ -56,7 +50,7 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
     outputs = lax.platform_dependent(
         *jax.tree.leaves(arguments),
-        cpu=functools.partial(_evaluate, closed, size),
+        cpu=functools.partial(_evaluate, closed.replace(jaxpr=merge_reductions(closed.jaxpr)), size),
         default=functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts),
     )
     return jax.tree.unflatten(jax.tree.structure(shape), outputs)

@@ -10,6 +10,7 @@ from typing import Any
 # with a side this long.
 LIBRARY_SIZE = 4096
 LIBRARY_SIDE = 8
+LARGEST_FOR_ONE_CORE = 2**17  # entries. XLA shares a larger array among its threads
 
 _STRUCTURE = """
     checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call
@@ -26,10 +27,9 @@ _ELEMENTWISE = """
     xor Frexp Ldexp
 """
 _REDUCTIONS = """
-    argmax argmin cumprod cumsum dot_general reduce reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum
+    cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
 """
-_ANY_SIZE = frozenset((_STRUCTURE + _ELEMENTWISE).split())
+_ANY_SIZE = frozenset([*(_STRUCTURE + _ELEMENTWISE).split(), "argmax", "argmin"])
 _SMALL_ONLY = frozenset(_REDUCTIONS.split())
 
 
@@ -41,16 +41,32 @@ def _is_large_product(equation: Any) -> bool:
     return min(rows, columns) > 1 and max(rows, inner, columns) >= LIBRARY_SIDE
 
 
+def _sizes(equation: Any) -> list[int]:
+    atoms = (*equation.invars, *equation.outvars)
+    return [math.prod(getattr(atom.aval, "shape", ())) for atom in atoms]
+
+
+def is_for_one_core(equation: Any) -> bool:
+    """Whether its arrays are too small to gain from several threads."""
+    return max(_sizes(equation), default=0) <= LARGEST_FOR_ONE_CORE
+
+
+def updates_in_place(equation: Any) -> bool:
+    """Whether it changes part of a large array, which a kernel that was given it would copy."""
+    name = equation.primitive.name
+    return name == "dynamic_update_slice" and max(_sizes(equation)) >= LIBRARY_SIZE
+
+
 def _qualifies(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "call_hi_primitive":
         name = type(equation.params.get("_prim")).__name__
     if name not in _SMALL_ONLY:
-        return name in _ANY_SIZE
+        is_merged = name == "reduce" and len(equation.outvars) > 1
+        return (name in _ANY_SIZE or is_merged) and is_for_one_core(equation)
     if name == "dot_general" and _is_large_product(equation):
         return False
-    arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    return all(math.prod(array.shape) < LIBRARY_SIZE for array in arrays)
+    return max(_sizes(equation)) < LIBRARY_SIZE or min(_sizes(equation)) == 0
 
 
 def weight(equation: Any) -> float:

@@ -1,10 +1,11 @@
 """Cut a trace into stretches of operations, each of which can be one kernel."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxsqp._problem.jaxprs import live_equations, variables
-from jaxsqp._run.kernels.eligibility import weight
+from jaxsqp._run.kernels.eligibility import updates_in_place, weight
 
 
 class Stretch(NamedTuple):
@@ -19,7 +20,7 @@ def _groups(equations: list[Any], size: float) -> Iterator[tuple[list[Any], floa
     group: list[Any] = []
     total = 0.0
     for equation in equations:
-        own = weight(equation)
+        own = math.inf if updates_in_place(equation) else weight(equation)
         if group and total + own > size:
             yield group, total
             group, total = [], 0.0
