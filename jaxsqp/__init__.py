@@ -3,11 +3,12 @@
 import importlib as _importlib
 import types as _types
 
+from jaxsqp import _export
 from jaxsqp._batch import solve_batch
 from jaxsqp._options import Options
 from jaxsqp._problem.tracing import Outputs
 from jaxsqp._result import History, Multipliers, Result
-from jaxsqp._solve import solve
+from jaxsqp._solve import initial_result, solve
 from jaxsqp._status import Status
 
 __all__ = [
@@ -17,9 +18,12 @@ __all__ = [
     "Outputs",
     "Result",
     "Status",
+    "initial_result",
     "solve",
     "solve_batch",
 ]
+
+_export.register()
 
 
 def __getattr__(name: str) -> _types.ModuleType:

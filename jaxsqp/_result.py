@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsqp._problem.inputs import is_traced
 from jaxsqp._problem.layout import Layout
-from jaxsqp._status import ADVICE, WRONG_PATTERN, Fault, Status
+from jaxsqp._status import ADVICE, REMARKS, Fault, Status
 
 
 class Multipliers(NamedTuple):
@@ -126,7 +126,7 @@ class Result:
             order, at = divmod(culprit, 1 + ineq.size + eq.size)
             part = f"The {'derivative' if order else 'value'} of {row(at - 1) if at else 'f'}"
             return ADVICE[status].format(culprit="x0" if culprit == Fault.START else part)
-        return WRONG_PATTERN if culprit == Fault.PATTERN else ADVICE[status]
+        return REMARKS.get(culprit, ADVICE[status])
 
     def __repr__(self) -> str:
         names = ("x", "fun", "violation", "stationarity", "nit", "nfev", "njev")

@@ -1,4 +1,4 @@
-"""`solve`: check, trace, plan, loop."""
+"""`solve` and `initial_result`: check, trace, plan, loop."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,22 @@ from jaxsqp._options import DEFAULT_OPTIONS, Options
 from jaxsqp._problem import inputs
 from jaxsqp._result import Result
 from jaxsqp._run.buffers import detached
-from jaxsqp._run.call import prepare, solve_task, warm_start_for
+from jaxsqp._run.call import Call, prepare, solve_task, unsolved, warm_start_for
+
+
+def _call(
+    functions: tuple[Any, Any, Any],
+    x0: Any,
+    bounds: Any,
+    args: Any,
+    options: Options,
+    callback: Any,
+    has_aux: bool,
+) -> Call:
+    inputs.check_arguments(*functions, args, options, callback)
+    x = inputs.variables_of(inputs.as_start(x0))
+    sides = inputs.flat_bounds(bounds, x.layout, x.dtype)
+    return prepare(functions, x, sides, args, has_aux, options, callback)
 
 
 def solve(
@@ -47,8 +62,8 @@ def solve(
             traced, and all else is passed untouched.
         options: The solver's settings.
         warm_start: The result of a similar problem with the same shapes. Its multipliers,
-            Hessian model, penalties and working set are reused. The point is still `x0`. A failed
-            solve passes nothing on.
+            Hessian model, penalties and working set are reused. The point is still `x0`. A solve
+            that was cut short by a limit passes them on too, and any other failure nothing.
         callback: A Python function, called after each iteration with x as NumPy arrays
             shaped like `x0`. A true return value ends the solve with `Status.STOPPED`.
         has_aux: `f` returns `(value, aux)`, and `Result.aux` is `aux` at the returned x.
@@ -60,16 +75,40 @@ def solve(
     Raises:
         TypeError: An argument is of the wrong kind, or JAX cannot trace a function.
         ValueError: A shape, a bound or a tolerance is wrong, or the problem is too large.
-        ImportError: The problem needs the `sparse` extra.
     """
     inputs.refuse_keywords("solve", unknown)
-    inputs.check_arguments(f, ineq, eq, args, options, callback)
-    x = inputs.variables_of(inputs.as_start(x0))
-    sides = inputs.flat_bounds(bounds, x.layout, x.dtype)
-    call = prepare((f, ineq, eq), x, sides, args, has_aux, options, callback)
+    call = _call((f, ineq, eq), x0, bounds, args, options, callback, has_aux)
     solver = call.solver
     compiled = solver.staged.cache.get(
         solver, lambda: jax.jit(functools.partial(solve_task, solver))
     )
     task = call.task._replace(warm=warm_start_for(warm_start, solver))
     return call.restore(compiled(detached(task)))
+
+
+def initial_result(
+    f: Callable[..., Any],
+    x0: Any,
+    *,
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    args: tuple[Any, ...] = (),
+    options: Options = DEFAULT_OPTIONS,
+    warm_start: Result | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    has_aux: bool = False,
+    **unknown: Never,
+) -> Result:
+    """The first `warm_start` of a loop or a `scan`, so that all its solves are one program.
+
+    The arguments are those of `solve`, and `warm_start` is ignored. No solver is compiled.
+
+    Returns:
+        An unsuccessful result at `x0`, with `Status.STOPPED`. Nothing is evaluated, so `fun`,
+        `violation` and `stationarity` are NaN, and the arrays of `aux` are 0. A solve that is
+        warm-started from it is the same as a cold one.
+    """
+    inputs.refuse_keywords("initial_result", unknown)
+    call = _call((f, ineq, eq), x0, bounds, args, options, callback, has_aux)
+    return call.restore(unsolved(call.solver, call.task))

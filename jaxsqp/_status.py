@@ -33,13 +33,16 @@ class Fault:
     NONE = -1
     START = -2  # x0 is not finite
     PATTERN = -3  # the Jacobian has entries that sparsity detection missed
+    UNSOLVED = -4  # the result of `initial_result`
 
 
-WRONG_PATTERN = (
-    "The sparsity pattern that was detected is wrong: the functions have derivatives outside it. "
-    "A custom derivative rule or a constant mask in jnp.where can mislead detection. Rewrite "
-    'that part, or pass Options(structure="dense").'
-)
+REMARKS = {
+    Fault.PATTERN: (
+        "The sparsity pattern that was detected is wrong: the functions have derivatives outside "
+        'it. Start nearer the answer, or pass Options(structure="dense").'
+    ),
+    Fault.UNSOLVED: "Nothing has been solved yet. As a warm_start, this gives a cold start.",
+}
 
 ADVICE = {
     Status.SUCCESS: "The KKT conditions hold to the tolerances.",

@@ -121,7 +121,7 @@ def test_importing_changes_nothing_and_active_set_needs_no_jaxopt():
         result = jaxsqp.solve(lambda x: (x - 2) ** 2, 0, options=jaxsqp.Options(qp="active-set"))
         wide = jaxsqp.Options(qp="active-set", structure="dense", tune_for_cpu=False)
         jax.eval_shape(lambda: jaxsqp.solve(jax.numpy.sum, [0] * 200, ineq=abs, options=wide))
-        assert not {"asdex", "jaxopt", "matplotlib", "tqdm"} & set(sys.modules)
+        assert not {"jaxopt", "matplotlib", "tqdm"} & set(sys.modules)
         print(result.x.dtype, round(float(result.x), 3))
     """
     assert run_python(code).split() == ["float32", "2.0"]

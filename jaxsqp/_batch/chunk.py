@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import select
+from jaxsqp._kernels import in_kernels
 from jaxsqp._method.state import State
-from jaxsqp._run.solver import BATCH_KERNEL, Answer, Solver, Task
+from jaxsqp._run.solver import Answer, Solver, Task
 from jaxsqp._status import Status
 
 TaskAt = Callable[[Array], Task]
@@ -42,7 +43,7 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Sol
         room = _room(run.eval_shape(task_at(zero)), capacity)
         return lax.fori_loop(zero, count, solve_next, room)
 
-    return solver.tuned(solve_all, BATCH_KERNEL)()
+    return in_kernels(solve_all, size=solver.batch_kernel)
 
 
 class _Lanes(NamedTuple):

@@ -21,7 +21,7 @@ class Ell:
         ranks = ranks_within(rows, columns)
         filled = np.bincount(ranks)
         all_fit = count * filled.size <= PADDING * rows.size
-        shape = (count, filled.size if all_fit else np.sum(count <= PADDING * filled))
+        shape = (count, filled.size if all_fit else int(np.sum(count <= PADDING * filled)))
         inside = ranks < shape[1]
 
         def table(values: np.ndarray) -> np.ndarray:

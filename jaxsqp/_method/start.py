@@ -31,7 +31,7 @@ from jaxsqp._status import RUNNING, Fault, Status
 class WarmStart(NamedTuple):
     """What an earlier solve passes on."""
 
-    succeeded: Array
+    status: Array
     multipliers: Any
     legacy: Array | None  # if it had the same model of H
 
@@ -59,7 +59,10 @@ def _lasting(state: State) -> tuple[Any, ...]:
 
 def bequeath(method: Method, state: State) -> Array:
     """All but the multipliers that a warm start needs, in one vector."""
-    return flatten((_lasting(state), method.hessian.bequeath(state.hessian)), state.point.x.dtype)
+    # What was learnt while the violation alone was minimised says nothing of f.
+    mu = jnp.where(state.merit.objective_weight > 0, state.merit.mu, jnp.nan)
+    lasting = _lasting(state._replace(merit=state.merit._replace(mu=mu)))
+    return flatten((lasting, method.hessian.bequeath(state.hessian)), state.point.x.dtype)
 
 
 def scale_in(legacy: Array, n: int) -> Array:
@@ -71,7 +74,8 @@ def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
     x = cold.point.x
     multipliers = flatten(warm.multipliers, x.dtype)
     duals = Duals.guess(*cold.duals.members(x.size)[:2], multipliers, n_eq)
-    state, usable = cold._replace(duals=duals), warm.succeeded & all_finite(multipliers)
+    usable = (warm.status == Status.SUCCESS) | (warm.status == Status.MAX_ITER)
+    state, usable = cold._replace(duals=duals), usable & all_finite(multipliers)
     if warm.legacy is None:
         return select(usable, state, cold)
     layout, legacy = Layout.of(_lasting(cold)), warm.legacy.astype(x.dtype)

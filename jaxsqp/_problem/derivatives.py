@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsqp._arrays import epsilon
 from jaxsqp._linalg.matrices import Dense, Jacobian, Symmetric
 from jaxsqp._problem.staging import Function, Parameters, Staged
 from jaxsqp._problem.tracing import NAMES
@@ -195,6 +196,11 @@ class Derivatives(Protocol):
 
     def blank_jacobian(self, x: Array, rows: int) -> Jacobian:
         """J as zeros."""
+
+
+def product_rounding(x: Array) -> float:
+    """By what share two ways to a product may differ. A GPU rounds float32 factors to 11 bits."""
+    return 2.0**-8 if x.dtype == jnp.float32 else epsilon(x) ** 0.5
 
 
 def finite_where(fixed: Array, slopes: Array) -> Array:

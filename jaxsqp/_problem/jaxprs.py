@@ -165,14 +165,26 @@ def refill(trace: Any, scalars: Iterator[Any], arrays: Iterator[Any]) -> Any:
             return [values[a] if v is None else v for a, v in zip(found, literals, strict=True)]
 
         for equation, literals, bodies in steps:
-            outputs = _apply(equation, bodies, read(equation.invars, literals))
+            outputs = apply(equation, bodies, read(equation.invars, literals))
             values.update(zip(equation.outvars, outputs, strict=True))
         return read(jaxpr.outvars, last)
 
     return function
 
 
-def _apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]:
+def scan_carry(equation: Any) -> slice:
+    """Where a scan's carry stands among its inputs."""
+    # What is scanned over, and what is stacked, has an axis that the body does not see.
+    body = equation.params["jaxpr"].jaxpr
+    whole, carried = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(*sides, strict=True))
+        for sides in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+    )
+    return slice(whole - carried, whole)
+
+
+def apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]:
+    """An equation's results, with these functions in place of its bodies, if any are given."""
     name, parameters = equation.primitive.name, equation.params
     if not bodies:
         with equation.ctx.manager:
@@ -189,17 +201,12 @@ def _apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]
         test = functools.partial(bodies[0], *inputs[:tests])
         step = functools.partial(bodies[1], *inputs[tests : tests + steps])
         return lax.while_loop(lambda c: test(*c)[0], lambda c: step(*c), inputs[tests + steps :])
-    # What is scanned over, and what is stacked, has an axis that the body does not see.
-    body = parameters["jaxpr"].jaxpr
-    whole, carried = (
-        sum(a.aval.ndim == b.aval.ndim for a, b in zip(*sides, strict=True))
-        for sides in ((equation.invars, body.invars), (equation.outvars, body.outvars))
-    )
+    own = scan_carry(equation)
 
     def scanned(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = bodies[0](*inputs[: whole - carried], *carry, *slices)
-        return outputs[:carried], outputs[carried:]
+        outputs = bodies[0](*inputs[: own.start], *carry, *slices)
+        return outputs[: len(carry)], outputs[len(carry) :]
 
     settings = {key: parameters[key] for key in ("length", "reverse", "unroll")}
-    last, stacked = lax.scan(scanned, inputs[whole - carried : whole], inputs[whole:], **settings)
+    last, stacked = lax.scan(scanned, inputs[own], inputs[own.stop :], **settings)
     return [*last, *stacked]

@@ -24,7 +24,7 @@ from jaxsqp._run.planning import is_for_cpu, may_need_hessians, plan_for
 from jaxsqp._run.sensitivity import Ending, with_derivatives
 from jaxsqp._run.solver import Answer, Solver, Task
 from jaxsqp._run.watch import as_history
-from jaxsqp._status import Status
+from jaxsqp._status import Fault, Status
 
 
 class _ShowsX:
@@ -85,7 +85,7 @@ def warm_start_for(
             f"{batch}. Give one result to each problem, with vmap or solve_batch."
         )
     legacy = warm_start._legacy if warm_start._model == solver.plan.hessian else None
-    return WarmStart(warm_start.success, warm_start.multipliers[:2], legacy)
+    return WarmStart(warm_start.status, warm_start.multipliers[:2], legacy)
 
 
 def _flat_hint(x: Variables) -> Any:
@@ -167,3 +167,30 @@ def solve_task(solver: Solver, task: Task) -> Result:
         ending = Ending(success, scale_in(answer.legacy, found.x.size), task.tolerances.tol)
         solution = with_derivatives(solver, task.data, found, ending)
         return to_result(solver, answer, solution, solver.problem(task.data).aux(solution.x))
+
+
+def unsolved(solver: Solver, task: Task) -> Result:
+    """A result at x0 with the types that `solve_task` gives."""
+    staged = solver.staged
+
+    def without_a_pass(task: Task) -> Result:
+        task = task._replace(x0=flatten(task.x0, staged.dtype))
+        answer = solver.answer(solver.start(task))
+        aux = solver.problem(task.data).aux(task.x0)
+        return to_result(solver, answer, differentiable_part(answer), aux)
+
+    with solver_numerics():
+        types = jax.eval_shape(without_a_pass, task)
+    blank = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), types)
+    nan = np.full((), np.nan, staged.dtype)
+    found = dataclasses.replace(
+        blank,
+        x=jax.tree.map(lambda own: jnp.array(own, staged.dtype), task.x0),
+        fun=nan,
+        status=np.int32(Status.STOPPED),
+        violation=nan,
+        stationarity=nan,
+        history=jax.tree.map(lambda own: own + nan, blank.history),
+        _culprit=np.int32(Fault.UNSOLVED),
+    )
+    return jax.device_put(found)

@@ -18,6 +18,7 @@ from jaxsqp._linalg.matrices import Jacobian, Products, Symmetric
 from jaxsqp._linalg.refinement import refine
 from jaxsqp._method.state import Point
 from jaxsqp._method.stopping import STALLED_ROUNDINGS
+from jaxsqp._problem.derivatives import product_rounding
 from jaxsqp._problem.flat import Problem
 
 WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
@@ -121,7 +122,7 @@ def _is_faithful(kkt: KKT, product: Callable[[Array], Array]) -> Array:
     move = units * _generic(units)
     stored = units * kkt.hessian.times(move)
     missed = jnp.where(units > 0, units * product(move) - stored, 0)
-    return length(missed) <= epsilon(units) ** 0.5 * (length(stored) + units.size**0.5)
+    return length(missed) <= product_rounding(units) * (length(stored) + units.size**0.5)
 
 
 def linearise(

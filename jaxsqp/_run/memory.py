@@ -5,9 +5,9 @@ import jax
 from jaxsqp._method.hessian.lbfgs import PAIRS
 from jaxsqp._options import Options
 from jaxsqp._problem.derivatives import Derivatives
-from jaxsqp._problem.sparsity import SparseDerivatives
 from jaxsqp._problem.staging import Staged
 from jaxsqp._run.devices import budget
+from jaxsqp._sparsity.storage import SparseDerivatives
 
 
 def numbers_needed(staged: Staged, hessian: str, storage: Derivatives) -> float:
@@ -20,13 +20,9 @@ def numbers_needed(staged: Staged, hessian: str, storage: Derivatives) -> float:
     return vectors + 6 * (m + low_rank) * n + 10 * n**2 * (not low_rank or m + low_rank >= n)
 
 
-def fits(staged: Staged, numbers: float) -> bool:
-    return numbers * staged.dtype.itemsize <= budget(jax.local_devices()[0])
-
-
 def _refuse_unless_fits(staged: Staged, numbers: float, what: str, cure: str) -> None:
-    if not fits(staged, numbers):
-        needed, allowed = numbers * staged.dtype.itemsize, budget(jax.local_devices()[0])
+    needed, allowed = numbers * staged.dtype.itemsize, budget(jax.local_devices()[0])
+    if needed > allowed:
         raise ValueError(
             f"With {staged.x.size:,} variables and {staged.n_rows:,} rows, {what} would need about "
             f"{needed / 1e9:,.1f} GB, and {allowed / 1e9:,.1f} GB can be had here. {cure}"

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxsqp._arrays import epsilon, largest
+from jaxsqp._kernels import BATCH_KERNEL, SINGLE_KERNEL, in_kernels
 from jaxsqp._method.algorithm import iterate
 from jaxsqp._method.method import Method
 from jaxsqp._method.start import WarmStart, bequeath, initialise
@@ -17,15 +18,9 @@ from jaxsqp._method.state import Outcome, State, Tolerances
 from jaxsqp._options import Options
 from jaxsqp._problem.flat import Data, Problem, lean_tracing, solver_numerics
 from jaxsqp._problem.staging import Staged
-from jaxsqp._run.kernels import in_kernels
-from jaxsqp._run.planning import Plan
+from jaxsqp._run.planning import SMALL, Plan
 from jaxsqp._run.watch import Observer, Watcher
 from jaxsqp._status import RUNNING, Fault, Status
-
-# The operations in a CPU kernel. Small kernels compile side by side, which shortens the
-# wait for one answer. A batch is worth a longer wait for a single kernel, which runs faster.
-SINGLE_KERNEL = 300
-BATCH_KERNEL = 20_000
 
 
 class Task(NamedTuple):
@@ -66,6 +61,12 @@ class Solver:
         return self.plan.method(self.options, self.staged.x.size, self.in_step)
 
     @property
+    def batch_kernel(self) -> int:
+        """Only a small problem gains from being one kernel."""
+        is_small = self.staged.x.size <= SMALL and not self.plan.is_sparse
+        return BATCH_KERNEL if is_small else SINGLE_KERNEL
+
+    @property
     def _watcher(self) -> Watcher:
         title = str(self.plan) if self.options.verbose else None
         rows = self.options.max_iter + 1 if self.options.history else 0
@@ -88,16 +89,22 @@ class Solver:
 
     @lean_tracing()
     def finish(self, task: Task, state: State) -> Answer:
-        status, fault = state.status, state.last.fault
-        if self.plan.is_sparse:
-            misled = (status == Status.SUCCESS) & ~self._holds_without_pattern(task, state)
-            status = jnp.where(misled, jnp.int32(Status.STALLED), status)
-            fault = jnp.where(misled, Fault.PATTERN, fault)
+        answer = self.answer(state)
+        if not self.plan.is_sparse:
+            return answer
+        misled = (answer.status == Status.SUCCESS) & ~self._holds_without_pattern(task, state)
+        return answer._replace(
+            status=jnp.where(misled, jnp.int32(Status.STALLED), answer.status),
+            culprit=jnp.where(misled, Fault.PATTERN, answer.culprit),
+        )
+
+    def answer(self, state: State) -> Answer:
+        infeasible = state.status == Status.INFEASIBLE
         return Answer(
             outcome=state.best,
-            status=status,
+            status=state.status,
             counts=jnp.stack(state.counts),
-            culprit=jnp.where(status == Status.INFEASIBLE, state.best.worst_row, fault),
+            culprit=jnp.where(infeasible, state.best.worst_row, state.last.fault),
             legacy=bequeath(self._method, state),
             records=state.log[1] if self.options.history else None,
         )
@@ -120,10 +127,6 @@ class Solver:
         )
         return self.finish(task, last)
 
-    def tuned(self, function: Any, size: int) -> Any:
-        """A function that runs solves in turn, compiled as suits a CPU."""
-        return functools.partial(in_kernels, function, size=size)
-
     def run_mappable(self, task: Task) -> Answer:
         """`run`, which under `vmap` on a CPU takes the problems one after another.
 
@@ -133,13 +136,13 @@ class Solver:
         if self.in_step:
             return self.run(task)
         run = jax.jit(self.run)
-        mappable = custom_vmap(lambda task: self.tuned(run, SINGLE_KERNEL)(task))
+        mappable = custom_vmap(lambda task: in_kernels(run, task, size=SINGLE_KERNEL))
 
         @mappable.def_vmap
         @solver_numerics()
         def run_many(size: int, batched: Any, tasks: Task) -> tuple[Answer, Any]:
             axes = (jax.tree.map(lambda flag: 0 if flag else None, batched[0]),)
-            in_turn = sequential_vmap(lambda task: self.tuned(run, BATCH_KERNEL)(task))
+            in_turn = sequential_vmap(lambda task: in_kernels(run, task, size=self.batch_kernel))
             together = dataclasses.replace(self, in_step=True).run
             on_cpu, elsewhere = (jax.vmap(way, axes, axis_size=size) for way in (in_turn, together))
             answers = lax.platform_dependent(tasks, cpu=on_cpu, default=elsewhere)

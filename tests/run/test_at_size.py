@@ -13,7 +13,7 @@ from support import distance
 
 import jaxsqp
 from jaxsqp import Options, Status
-from jaxsqp._problem import sparsity
+from jaxsqp._sparsity.detection import Detector
 from jaxsqp.scipy import minimize
 
 STEPS, ASSETS = 301, 1999
@@ -197,40 +197,17 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated(problem, words):
         jaxsqp.solve(lambda x: x @ x, np.zeros(10**6), **problem)
 
 
-def test_without_asdex(monkeypatch):
-    monkeypatch.setattr(sparsity, "asdex_imports", lambda: False)
-
-    def plan(n, **settings):
-        """Stop once it is planned, at an error that comes before anything compiles."""
-        with pytest.raises(TypeError, match="warm_start"):
-            jaxsqp.solve(
-                jnp.sum, np.ones(n), eq=jnp.diff, warm_start=0, options=Options(**settings)
-            )
-
-    install = r'pip install "jaxsqp\[sparse\]"'
-    with pytest.raises(ImportError, match=f"20,000 variables.*{install}"):
-        plan(20_000)
-    with pytest.raises(ImportError, match=install):
-        plan(5, structure="sparse")
-    with pytest.warns(UserWarning, match=install):
-        plan(600)
-    plan(600, structure="dense")
-    plan(100)
-
-
 def test_a_wrong_pattern_is_never_a_success(monkeypatch):
-    """Detection is made to miss each row's entry in the previous state."""
-    import asdex
-
-    detect = asdex.jacobian_sparsity
+    """Detection is made to miss each row's first entry."""
+    detect = Detector.rows
 
     def careless(*args):
         found = detect(*args)
-        kept = np.asarray(found.cols) != np.asarray(found.rows) + found.shape[0] - 1
-        rows, columns = np.asarray(found.rows)[kept], np.asarray(found.cols)[kept]
-        return asdex.SparsityPattern.from_coo(rows, columns, found.shape)
+        found.data[found.indptr[1:-1]] = 0
+        found.eliminate_zeros()
+        return found
 
-    monkeypatch.setattr(asdex, "jacobian_sparsity", careless)
+    monkeypatch.setattr(Detector, "rows", careless)
     start = {"state": np.zeros(20), "push": np.zeros(20)}
     result = jaxsqp.solve(
         effort, start, eq=dynamics, args=(1.0,), options=Options(structure="sparse")

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxsqp._kernels import in_kernels
+from jaxsqp._kernels.partition import stretches
 from jaxsqp._native import TESTED_RELEASES
-from jaxsqp._run.kernels import in_kernels
-from jaxsqp._run.kernels.partition import stretches
 
 RNG = np.random.default_rng(0)
 MATRIX, LONG, PICKS = RNG.normal(size=(63, 63)), RNG.normal(size=4096), np.array([3, 1, 1, 7])

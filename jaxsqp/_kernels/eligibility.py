@@ -12,12 +12,17 @@ LIBRARY_SIZE = 4096
 LIBRARY_SIDE = 8
 LARGEST_FOR_ONE_CORE = 2**17  # entries. XLA shares a larger array among its threads
 
-_STRUCTURE = """
+_CONTROL = frozenset(
+    """
     checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call
     custom_vmap_call device_put jit name optimization_barrier platform_index pvary remat2 scan
     stop_gradient while xla_metadata_value
-    broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice
-    gather iota pad reshape rev slice split squeeze stack tile transpose unstack
+    """.split()  # noqa: SIM905
+)
+_PICKS = frozenset(["dynamic_slice", "gather", "slice"])
+_STRUCTURE = """
+    argmax argmin broadcast_in_dim concatenate convert_element_type copy dynamic_update_slice
+    iota pad reshape rev split squeeze stack tile transpose unstack
 """
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
@@ -29,7 +34,7 @@ _ELEMENTWISE = """
 _REDUCTIONS = """
     cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
 """
-_ANY_SIZE = frozenset([*(_STRUCTURE + _ELEMENTWISE).split(), "argmax", "argmin"])
+_ANY_SIZE = _CONTROL | _PICKS | frozenset((_STRUCTURE + _ELEMENTWISE).split())
 _SMALL_ONLY = frozenset(_REDUCTIONS.split())
 
 
@@ -47,8 +52,10 @@ def _sizes(equation: Any) -> list[int]:
 
 
 def is_for_one_core(equation: Any) -> bool:
-    """Whether its arrays are too small to gain from several threads."""
-    return max(_sizes(equation), default=0) <= LARGEST_FOR_ONE_CORE
+    """Whether it touches too few entries to gain from several threads."""
+    name, sizes = equation.primitive.name, _sizes(equation)
+    touched = sizes[1:-1] if name == "dynamic_update_slice" else sizes[name in _PICKS :]
+    return name in _CONTROL or max(touched, default=0) <= LARGEST_FOR_ONE_CORE
 
 
 def updates_in_place(equation: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Compile small array code for the CPU as a few native functions, by cutting up its trace."""
+"""Compile array code for the CPU as a few native functions, by cutting up its trace."""
 
 import functools
 from collections.abc import Callable
@@ -8,13 +8,17 @@ import jax
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxsqp._kernels.partition import stretches
+from jaxsqp._kernels.reductions import merge_reductions
 from jaxsqp._native import call_marked, may_mark
 from jaxsqp._problem.jaxprs import BODIES
-from jaxsqp._run.kernels.partition import stretches
-from jaxsqp._run.kernels.reductions import merge_reductions
 
 T = TypeVar("T")
 
+# The operations in a kernel. LLVM's time grows faster than a function's length, so short ones bring
+# the first answer sooner. A batch is worth a longer wait for a single kernel, which runs faster.
+SINGLE_KERNEL = 300
+BATCH_KERNEL = 20_000
 LOOP_ALLOWANCE = 1.5  # in kernels, because a loop that is cut pays for dispatch on every pass
 
 
@@ -48,9 +52,10 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
     if not may_mark():
         return function(*arguments)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    merged = closed.replace(jaxpr=merge_reductions(closed.jaxpr))
     outputs = lax.platform_dependent(
         *jax.tree.leaves(arguments),
-        cpu=functools.partial(_evaluate, closed.replace(jaxpr=merge_reductions(closed.jaxpr)), size),
+        cpu=functools.partial(_evaluate, merged, size),
         default=functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts),
     )
     return jax.tree.unflatten(jax.tree.structure(shape), outputs)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsqp._kernels.eligibility import is_for_one_core
 from jaxsqp._problem.jaxprs import variables, with_bodies
-from jaxsqp._run.kernels.eligibility import is_for_one_core
 
 SHORT = 32  # entries, up to which XLA leaves a reduction as it is
 

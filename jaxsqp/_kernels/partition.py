@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jaxsqp._kernels.eligibility import updates_in_place, weight
 from jaxsqp._problem.jaxprs import live_equations, variables
-from jaxsqp._run.kernels.eligibility import updates_in_place, weight
 
 
 class Stretch(NamedTuple):

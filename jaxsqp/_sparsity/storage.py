@@ -1,12 +1,8 @@
-"""Find a problem's sparsity patterns with asdex, and its matrices by coloured products."""
+"""A problem's matrices on their patterns, found by coloured products."""
 
 import dataclasses
-import functools
-import importlib
-from collections.abc import Callable, Hashable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,80 +10,18 @@ from scipy import sparse
 
 from jaxsqp._arrays import epsilon, largest
 from jaxsqp._linalg.indexing import take
+from jaxsqp._linalg.ordering import find_hubs
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
-from jaxsqp._problem.derivatives import Functions, against, along, finite_where, summed_rows
-from jaxsqp._problem.jaxprs import digest
-from jaxsqp._problem.staging import Parameters, Staged
-
-LONGEST_SPARSE_ROW = 40
-MOST_DENSE_ROWS = 1000
-
-
-@functools.cache
-def asdex_imports() -> bool:
-    """It is slow to import, and it reads JAX's internals, so a newer JAX may break it."""
-    try:
-        importlib.import_module("asdex")
-    except ImportError:
-        return False
-    return True
-
-
-def shapes_the_pattern(leaf: Any) -> bool:
-    """Indices, masks and matrices that are mostly zeros. A zero in other data may not stay one."""
-    if isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct):
-        return False
-    if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-        return True
-    return np.ndim(leaf) == 2 and min(leaf.shape) > 16 and 0 < np.mean(np.asarray(leaf) != 0) < 0.25
-
-
-def pattern_key(parameters: Parameters) -> Hashable:
-    """What the patterns depend on, besides the traces."""
-
-    def key(leaf: Any) -> Hashable:
-        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
-        return digest(np.asarray(leaf) != 0 if is_float else leaf)
-
-    return tuple(shapes_the_pattern(leaf) and key(leaf) for leaf in jax.tree.leaves(parameters))
-
-
-def _detect(staged: Staged, parameters: Parameters, linear: Callable[..., Array]) -> Any:
-    """The pattern of `linear(functions, vector, x, weights)` in its vector."""
-    import asdex
-
-    leaves, tree = jax.tree.flatten(parameters)
-    known = [shapes_the_pattern(leaf) for leaf in leaves]
-
-    def function(vector: Array, x: Array, weights: Array, *unknown: Array) -> Array:
-        given = iter(unknown)
-        filled = [leaf if own else next(given) for leaf, own in zip(leaves, known, strict=True)]
-        return linear(Functions(staged, jax.tree.unflatten(tree, filled)), vector, x, weights)
-
-    types = [jax.typeof(leaf) for leaf, own in zip(leaves, known, strict=True) if not own]
-    x = np.ones(staged.x.size, staged.dtype)
-    samples = [np.broadcast_to(np.ones((), kind.dtype), kind.shape) for kind in types]
-    found = asdex.jacobian_sparsity(
-        function, x, x, np.ones(1 + staged.n_rows, staged.dtype), *samples
-    )
-    return sparse.csr_array((np.ones(len(found.rows)), (found.rows, found.cols)), found.shape)
-
-
-def jacobian_mask(staged: Staged, parameters: Parameters, forward: bool) -> Any:
-    """J's pattern. It is read from the derivative, where custom rules are written out."""
-
-    def linear(functions: Functions, vector: Array, x: Array, _: Array) -> Array:
-        c = functions.rows
-        return jax.jvp(c, (x,), (vector,))[1] if forward else c(vector)
-
-    return _detect(staged, parameters, linear)
-
-
-def hessian_mask(staged: Staged, parameters: Parameters) -> Any:
-    """The pattern of the Lagrangian's Hessian, for any multipliers."""
-    mask = _detect(staged, parameters, lambda g, x, _, weights: g.pull(x, weights))
-    return (mask + mask.T + sparse.eye_array(staged.x.size)).astype(bool).astype(float)
+from jaxsqp._problem.derivatives import (
+    Functions,
+    against,
+    along,
+    finite_where,
+    product_rounding,
+    summed_rows,
+)
+from jaxsqp._sparsity.search import LONGEST_SPARSE_ROW, MOST_LONG_ROWS, colours
 
 
 def _only(mask: Any, rows: np.ndarray) -> Any:
@@ -100,7 +34,7 @@ def _only(mask: Any, rows: np.ndarray) -> Any:
 def _long_rows(mask: Any) -> np.ndarray:
     """Those that would take a forward product for each entry, unless they are too many."""
     long = np.diff(mask.indptr) > LONGEST_SPARSE_ROW
-    return long & (long.sum() <= MOST_DENSE_ROWS)
+    return long & (long.sum() <= MOST_LONG_ROWS)
 
 
 def split_dense_rows(mask: Any) -> tuple[Any, np.ndarray]:
@@ -111,14 +45,11 @@ def split_dense_rows(mask: Any) -> tuple[Any, np.ndarray]:
     return _only(mask, ~dense), np.flatnonzero(dense)
 
 
-def _colours(mask: Any, how: str) -> np.ndarray:
-    import asdex
-
-    if not mask.nnz:
-        return np.zeros(mask.shape[how != "color_rows"], np.int64)
-    rows, columns = mask.tocoo().coords
-    pattern = asdex.SparsityPattern.from_coo(rows, columns, mask.shape)
-    return np.asarray(getattr(asdex, how)(pattern)[0], np.int64)
+def _symmetric_colours(mask: Any) -> np.ndarray:
+    """Each entry is alone in its colour in its row or in its column. A hub shares with none."""
+    hubs = find_hubs(mask)
+    found = colours(_only(_only(mask, ~hubs).T, ~hubs).T)
+    return np.where(hubs, found.max() + np.cumsum(hubs), found)
 
 
 def _seeds(colours: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -144,17 +75,16 @@ class SparseDerivatives:
         cls, rows: Any, dense: np.ndarray, hessian: Any, forward: bool, for_cpu: bool
     ) -> "SparseDerivatives":
         pattern, by_rows = Pattern(rows, dense, hessian, for_cpu), _long_rows(rows) | (not forward)
-        colours = _colours(_only(rows, ~by_rows), "color_cols")
-        groups = 1 + dense.size + _colours(_only(rows, by_rows), "color_rows")
+        of_columns = colours(_only(rows, ~by_rows))
+        groups = 1 + dense.size + colours(_only(rows, by_rows).T)
         groups[~by_rows], groups[dense] = -1, 1 + np.arange(dense.size)
         if hessian is None:
-            return cls(pattern, forward, colours, groups, None, None)
-        # In a star colouring, each entry is alone in its colour in its row or in its column.
-        star, n = _colours(hessian, "color_symmetric"), pattern.n
-        sharing = hessian @ sparse.csr_array((np.ones(n), (np.arange(n), star)))
+            return cls(pattern, forward, of_columns, groups, None, None)
+        own, n = _symmetric_colours(hessian), pattern.n
+        sharing = hessian @ sparse.csr_array((np.ones(n), (np.arange(n), own)))
         i, j = (np.concatenate([np.arange(n), ends]) for ends in pattern.below_diagonal)
-        sources = np.where(sharing[i, star[j]] == 1, star[j] * n + i, star[i] * n + j)
-        return cls(pattern, forward, colours, groups, star, sources.astype(np.int32))
+        sources = np.where(sharing[i, own[j]] == 1, own[j] * n + i, own[i] * n + j)
+        return cls(pattern, forward, of_columns, groups, own, sources.astype(np.int32))
 
     @property
     def products(self) -> int:
@@ -201,7 +131,7 @@ class SparseDerivatives:
         jacobian = SparseJacobian(entries, dense, pattern)
         product = SparseJacobian.times if self.forward else SparseJacobian.transposed_times
         sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))
-        allowed = epsilon(x) ** 0.5 * (sizes + epsilon(x) ** 0.25 * largest(sizes))
+        allowed = product_rounding(x) * (sizes + epsilon(x) ** 0.25 * largest(sizes))
         missed = jnp.abs(product(jacobian, jnp.asarray(probe)) - found[-1])
         return gradient, jacobian, ~jnp.any((missed > allowed) & jnp.isfinite(missed))
 

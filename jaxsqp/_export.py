@@ -1,0 +1,41 @@
+"""Let `jax.export` write a function that takes or gives a `Result`, and read it back.
+
+The names and the bytes are a stored format. A change needs new names, with the old still read.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import export
+
+from jaxsqp._problem.layout import Layout
+from jaxsqp._result import History, Multipliers, Result
+
+
+def _written(static: tuple[str, tuple[Layout, ...]]) -> bytes:
+    """The model's name, and the layouts as the signature of a function that JAX can write."""
+    model, layouts = static
+    trees = [
+        own.tree.unflatten(jax.ShapeDtypeStruct(shape, np.float32) for shape in own.shapes)
+        for own in layouts
+    ]
+    return model.encode() + b"\n" + export.export(jax.jit(lambda *_: 0))(*trees).serialize()
+
+
+def _read(written: bytes) -> tuple[Any, ...]:
+    model, signature = written.split(b"\n", 1)
+    function: Any = export.deserialize(bytearray(signature))
+    return model.decode(), tuple(map(Layout.of, function.in_tree.unflatten(function.in_avals)[0]))
+
+
+def register() -> None:
+    """Make the result's classes known."""
+    for kind in (History, Multipliers):
+        export.register_namedtuple_serialization(kind, serialized_name=f"jaxsqp.{kind.__name__}")
+    export.register_pytree_node_serialization(
+        Result,
+        serialized_name="jaxsqp.Result",
+        serialize_auxdata=_written,
+        deserialize_auxdata=_read,
+    )
