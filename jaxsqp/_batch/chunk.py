@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsqp._arrays import select
 from jaxsqp._kernels import in_kernels
 from jaxsqp._method.state import State
+from jaxsqp._run.empty import without_empty_slices
 from jaxsqp._run.solver import Answer, Solver, Task
 from jaxsqp._status import Status
 
@@ -68,8 +69,7 @@ def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, widt
         return state, solver.finish(task, state), (owner < count) & ~solver.unfinished(state)
 
     def step(lanes: _Lanes) -> _Lanes:
-        # Without `jit`, jaxlib 0.10 loses the settings of this body's callback and LAPACK calls.
-        states, found, done = jax.jit(jax.vmap(advance))(lanes.owners, lanes.states)
+        states, found, done = jax.vmap(advance)(lanes.owners, lanes.states)
         places = jnp.where(done, lanes.owners, capacity)
         answers = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), lanes.answers, found)
         following = jnp.max(lanes.owners) + jnp.cumsum(done, dtype=count.dtype)
@@ -80,8 +80,11 @@ def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, widt
         x = answers.outcome.x[jnp.clip(count - 1, 0, owner)]
         return solver.problem(task_of(owner).data).aux(x)
 
-    owners = jnp.arange(width, dtype=count.dtype)
-    answer = jax.eval_shape(lambda: solver.finish(task_at(owners[0]), start(owners[0])))
-    first = _Lanes(jax.vmap(start)(owners), owners, _room(answer, capacity))
-    answers = lax.while_loop(lambda lanes: jnp.any(lanes.owners < count), step, first).answers
+    def solve_all() -> Answer:
+        owners = jnp.arange(width, dtype=count.dtype)
+        answer = jax.eval_shape(lambda: solver.finish(task_at(owners[0]), start(owners[0])))
+        first = _Lanes(jax.vmap(start)(owners), owners, _room(answer, capacity))
+        return lax.while_loop(lambda lanes: jnp.any(lanes.owners < count), step, first).answers
+
+    answers = without_empty_slices(solve_all)
     return answers, lax.map(aux, jnp.arange(capacity, dtype=count.dtype), batch_size=width)

@@ -42,13 +42,13 @@ def restricted(jaxpr: Any, outputs: slice) -> Any:
     return jaxpr.replace(outvars=wanted, eqns=live_equations(jaxpr, wanted))
 
 
-def with_bodies(equation: Any, change: Callable[[Any], Any]) -> Any:
+def with_bodies(equation: Any, change: Callable[[Any], Any], places: Any = BODIES) -> Any:
     """An equation with the trace of each of its loops, branches or calls changed."""
 
     def changed(body: Any) -> Any:
         return body.replace(jaxpr=change(body.jaxpr))
 
-    names = BODIES.get(equation.primitive.name, ())
+    names = places.get(equation.primitive.name, ())
     bodies = {name: jax.tree.map(changed, equation.params[name]) for name in names}
     return equation.replace(params=equation.params | bodies) if bodies else equation
 

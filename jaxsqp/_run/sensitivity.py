@@ -17,6 +17,7 @@ from jaxsqp._problem.derivatives import REFUSALS, Functions, first_line, forward
 from jaxsqp._problem.flat import Data, Problem, solver_numerics
 from jaxsqp._problem.jaxprs import Contents
 from jaxsqp._problem.staging import Staged
+from jaxsqp._run.empty import without_empty_slices
 from jaxsqp._run.linearised import Differentiable, hessian_product, linearise
 from jaxsqp._run.solver import Solver
 
@@ -179,10 +180,11 @@ def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, D
     solution = with_derivatives(solver, data, solution, ending)
     leaves = enumerate(jax.tree.leaves(tangents[0]))
     changes = {i: t for i, t in leaves if not isinstance(t, SymbolicZero)}
-    inputs = list(changes.values())
-    if not inputs:
+    if not changes:
         return solution, jax.tree.map(jnp.zeros_like, solution)
-    with solver_numerics():
+
+    def tangent(data: Data, changes: Changes, solution: Differentiable, ending: Ending) -> Any:
+        inputs = list(changes.values())
         df = _change_in_f(solver, data, changes, solution, ending.success)
         change, valid = _change_in_point(solver, data, changes, solution, ending)
         n = solution.x.size
@@ -192,9 +194,11 @@ def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, D
         point = jnp.concatenate([dx, lower, upper, signed[n:]])
         point = _nan_unless(valid, point, inputs, solution.x.sum())
         dx, lower, upper, rows = jnp.split(point, [n, 2 * n, 3 * n])
-        return solution, Differentiable(
-            dx, _nan_unless(ending.success, df, inputs, solution.f), rows, lower, upper
-        )
+        df = _nan_unless(ending.success, df, inputs, solution.f)
+        return Differentiable(dx, df, rows, lower, upper)
+
+    with solver_numerics():
+        return solution, without_empty_slices(tangent, data, changes, solution, ending)
 
 
 with_derivatives.defjvp(_jvp, symbolic_zeros=True)

@@ -18,6 +18,7 @@ from jaxsqp._method.state import Outcome, State, Tolerances
 from jaxsqp._options import Options
 from jaxsqp._problem.flat import Data, Problem, lean_tracing, solver_numerics
 from jaxsqp._problem.staging import Staged
+from jaxsqp._run.empty import without_empty_slices
 from jaxsqp._run.planning import SMALL, Plan
 from jaxsqp._run.watch import Observer, Watcher
 from jaxsqp._status import RUNNING, Fault, Status
@@ -122,10 +123,12 @@ class Solver:
 
     def run(self, task: Task) -> Answer:
         """The whole solve."""
-        last = lax.while_loop(
-            self.unfinished, functools.partial(self.advance, task), self.start(task)
-        )
-        return self.finish(task, last)
+
+        def loop(task: Task) -> Answer:
+            advance = functools.partial(self.advance, task)
+            return self.finish(task, lax.while_loop(self.unfinished, advance, self.start(task)))
+
+        return without_empty_slices(loop, task)
 
     def run_mappable(self, task: Task) -> Answer:
         """`run`, which under `vmap` on a CPU takes the problems one after another.

@@ -4,6 +4,7 @@ Its exceptions then need no carrying out of a compiled program, and it may call 
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxsqp._method.state import State
 from jaxsqp._problem.flat import solver_numerics
+from jaxsqp._run.empty import without_empty_slices
 from jaxsqp._run.solver import Answer, Solver, Task
 from jaxsqp._run.watch import Watcher
 from jaxsqp._status import RUNNING, Status
@@ -28,7 +30,8 @@ def run_stepwise(
     start, advance, finish = solver.staged.cache.get(
         ("stepwise", solver),
         lambda: [
-            jax.jit(solver_numerics()(own)) for own in (solver.start, solver.advance, solver.finish)
+            jax.jit(solver_numerics()(functools.partial(without_empty_slices, own)))
+            for own in (solver.start, solver.advance, solver.finish)
         ],
     )
     tables, task = list(task.data.parameters.args), jax.device_put(task)

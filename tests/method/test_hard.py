@@ -14,7 +14,7 @@ from benchmarks.verdict import measure_with_multipliers
 def assert_kkt(problem, outcome, limit):
     assert outcome.claimed
     found = measure_with_multipliers(
-        problem, outcome.x.astype(float), np.hstack(outcome.multipliers)
+        problem, outcome.x.astype(float), np.hstack(outcome.multipliers).astype(float)
     )
     assert max(found.violation, found.residual) <= limit
 

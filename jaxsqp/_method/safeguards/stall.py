@@ -14,6 +14,7 @@ from jaxsqp._arrays import epsilon, first_true, largest, tiny
 from jaxsqp._method.arc_search import Trial
 from jaxsqp._method.doubts import VALLEY_JUMP, is_new
 from jaxsqp._method.safeguards.restoration import is_starved, next_phase
+from jaxsqp._method.safeguards.trust_region import CUT_HARD
 from jaxsqp._method.state import (
     Doubt,
     Merit,
@@ -33,7 +34,6 @@ IDLE_LIMIT = 5
 JUMP_SIZE = 1e-2
 SECOND_JUMP = -1e-1  # a saddle of the violation can attract from one side
 LEAST_ROUNDINGS = 16  # of x, in a probe or a jump
-SUSPECT_ALPHA = 1e-2
 KINK = 1e-4  # how far below a smooth function's a step's work is, for its change in ∇L
 CAUTIOUS_TRIES = 2
 MOST_FRUITLESS = 20  # remedies in a row, after which they are going round in a circle
@@ -71,7 +71,7 @@ def review(
     descended = trial.accepted & trial.descended & ~kinked
     idle = jnp.where(descended, 0, setbacks.idle + 1)
     # A tiny step that was cut hard suggests noise in f, which the probe will measure.
-    noisy = ~setbacks.probed & (step.alpha < SUSPECT_ALPHA) & (reach < eps**0.5)
+    noisy = ~setbacks.probed & (step.alpha < CUT_HARD) & (reach < eps**0.5)
     failed = (reach == 0) | noisy | (idle >= IDLE_LIMIT * (1 + setbacks.failures))
     # A repaired H may gain a little each time and never arrive.
     recovered = descended & ~failed & ((setbacks.failures < REPAIR) | (reach > eps ** (1 / 3)))

@@ -8,6 +8,7 @@ from jaxsqp._method.state import Scales
 
 FIRST_RADII = (2.0, 20.0)
 RADIUS_RANGE = (1e-2, 1e3)
+CUT_HARD = 1e-2  # α
 
 
 def first_radius(n: int) -> float:
@@ -24,8 +25,10 @@ def next_radius(radius: Array, alpha: Array, move: Array, unmet: Array) -> Array
     """Widen the region after a full step, and narrow it towards a shortened one.
 
     If the QP left the rows `unmet`, a narrower region would only put them further out of reach.
+    But a step that was cut hard shows that the linearised rows are not worth reaching.
     """
-    reach, least = largest(move), jnp.where(unmet, first_radius(move.size), 0).astype(move.dtype)
+    reach = largest(move)
+    least = jnp.where(unmet & (alpha > CUT_HARD), jnp.full_like(reach, first_radius(move.size)), 0)
     wider, narrower = jnp.maximum(radius, 4 * reach), jnp.maximum(radius / 4, 2 * reach)
     return jnp.clip(jnp.maximum(jnp.where(alpha == 1, wider, narrower), least), *RADIUS_RANGE)
 

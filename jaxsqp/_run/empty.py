@@ -1,0 +1,55 @@
+"""Keep operations on empty arrays, which a problem without some kind of row has, from XLA.
+
+jaxlib 0.10 throws when it simplifies an empty slice of a concatenation, and then goes on without a
+word. Its LAPACK calls and callbacks are left half converted, and fail to link.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxsqp._problem.jaxprs import BODIES, with_bodies
+
+T = TypeVar("T")
+
+_BODIES = BODIES | {"custom_linear_solve": ("jaxprs",)}
+
+
+def _is_empty(atom: Any) -> bool:
+    return 0 in getattr(atom.aval, "shape", ())
+
+
+def _made_afresh(variable: Any) -> Any:
+    kind = variable.aval
+    zeros = jax.make_jaxpr(lambda: jnp.zeros(kind.shape, kind.dtype))().eqns[0]
+    return zeros.replace(outvars=[variable])
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        name, empty = equation.primitive.name, list(filter(_is_empty, equation.outvars))
+        if empty and name in ("slice", "dynamic_slice", "split"):
+            yield from map(_made_afresh, empty)
+            if others := [own for own in equation.outvars if not _is_empty(own)]:
+                sizes = tuple(filter(None, equation.params["sizes"]))
+                yield equation.replace(outvars=others, params=equation.params | {"sizes": sizes})
+        elif name == "concatenate" and not empty:  # whose transpose is a split
+            yield equation.replace(invars=[own for own in equation.invars if not _is_empty(own)])
+        else:
+            yield with_bodies(equation, _pruned, _BODIES)
+
+
+def _pruned(jaxpr: Any) -> Any:
+    return jaxpr.replace(eqns=list(_equations(jaxpr)))
+
+
+def without_empty_slices(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`."""
+    with jax.disable_jit(False):  # as one call, it need not be traced a second time
+        closed, shape = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
+        found = jax.core.eval_jaxpr(
+            _pruned(closed.jaxpr), closed.consts, *jax.tree.leaves(arguments)
+        )
+    return jax.tree.unflatten(jax.tree.structure(shape), found)
