@@ -20,7 +20,7 @@ from benchmarks.verdict import USUAL, grade, measure_with_multipliers, measurer
 from jaxsqp._arrays import select
 from jaxsqp._method import doubts, safeguards, scales, update
 from jaxsqp._method.hessian import bfgs, exact
-from jaxsqp._method.safeguards import scaling, stall
+from jaxsqp._method.safeguards import scaling, stall, trust_region
 from jaxsqp._problem import staging
 from jaxsqp._qp import wide
 from jaxsqp._qp.wide import interior, sides
@@ -35,6 +35,7 @@ HOOKS = {
     "Aiming inside a row": "margin",
     "Aiming the correction": "miss",
     "Funnel": "excuses",
+    "Looking past a tangency": "tangency",
 }
 # Each of these is turned off by another value.
 RULES = {
@@ -43,8 +44,9 @@ RULES = {
     "A fresh H when a scale shrinks": (update, "RESCALED", np.inf),
     "Weighting a row again": (scaling, "DRIFT", np.inf),
     "A limit on a row's weight": (scaling, "VANISHING", 0),
+    "A wide region while the rows are unmet": (trust_region, "CUT_HARD", 1),
     "Kinks": (stall, "KINK", 0),
-    "A probe after a step that was cut hard": (stall, "SUSPECT_ALPHA", 0),
+    "A probe after a step that was cut hard": (stall, "CUT_HARD", 0),
     "Forgetting curvature at a probe": (scales, "PROBE_DOUBT", np.inf),
     "Going back from a runaway": (stall, "CAUTIOUS_TRIES", 0),
     "Fritz John points": (doubts, "OUTWEIGHS", np.inf),

@@ -31,6 +31,7 @@ class Safeguards(NamedTuple):
     miss: Callable[..., Array]  # step 4: what the correction removes
     shorten: Callable[..., Array]  # step 5: the next α
     relax: Callable[..., Merit]  # step 7: lower penalties
+    tangency: Callable[..., Any]  # step 7: whether to start afresh along a tangent
     starved: Callable[..., Array]  # step 8: whether larger penalties are of no more use
     review: Callable[..., Any]  # step 8: whether the search failed
     remedy: Callable[..., Any]  # step 8: what to try before giving up

@@ -12,6 +12,7 @@ from jaxsqp._method.safeguards.stall import JUMP_SIZE, inward
 from jaxsqp._method.safeguards.trust_region import first_radius
 from jaxsqp._method.scales import guess_scales
 from jaxsqp._method.state import (
+    Approach,
     Counts,
     LastTrial,
     Merit,
@@ -124,6 +125,7 @@ def initialise(
         workspace=method.qp.workspace(duals, x),
         scales=scales,
         setbacks=Setbacks(none, no, none, none, inf, zero, no, no, zero, no, none, none),
+        approach=Approach(inf, none, none),
         best=Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
         last=LastTrial(x, zero, zero, jnp.int32(Fault.START)),
         counts=Counts(none, none, none),

@@ -155,6 +155,14 @@ class Setbacks(NamedTuple):
     fruitless: Array  # remedies since the best point last got better
 
 
+class Approach(NamedTuple):
+    """The record from which an approach to a Fritz John point is recognised."""
+
+    norm: Array  # of the last multipliers
+    doublings: Array  # of that, in a row
+    looks: Array
+
+
 class Doubt:
     """Why a KKT point may be no minimum."""
 
@@ -208,6 +216,7 @@ class State(NamedTuple):
     workspace: Any  # the QP solver's
     scales: Scales
     setbacks: Setbacks
+    approach: Approach
     best: Outcome
     last: LastTrial
     counts: Counts

@@ -116,11 +116,11 @@ def judge(
     )
 
     # While restoring, the gradient is that of the penalty alone.
-    theta = merit.theta(problem, point.c)
-    slope = jnp.maximum(largest(residual * scale) / merit.slope(theta), theta - step.zeta)
-    # A row that is very far away looks level too, but then the QP still takes a long step.
-    # So does it along a flat valley, where the rows' slopes are not small but cancel.
-    cancel = largest(residual * scale) < tolerances.tol * largest(terms * scale)
+    theta, left = merit.theta(problem, point.c), largest(residual * scale)
+    slope = jnp.maximum(left / merit.slope(theta), theta - step.zeta)
+    # A row that is very far away looks level too, so the QP's step must be short. The exception
+    # is a flat valley of the violation, where the rows' slopes are not small, but cancel.
+    cancel = left < tolerances.tol * largest(terms * scale)
     level = (slope <= tolerances.tol * theta) & (cancel | (largest(step.p / scale) < SHORT_STEP))
     level |= stalled & (slope <= jnp.sqrt(tolerances.tol) * jnp.maximum(theta, 1))
 

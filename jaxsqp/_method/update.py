@@ -74,7 +74,9 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         measure.with_jitter(scales, old, new, s), point, step, secant, s, weight
     )
 
-    tangent = step.purpose == Purpose.TANGENT
+    norm = jnp.where(weight > 0, jnp.sum(jnp.abs(multipliers)), jnp.inf)
+    approach, touching = method.safeguards.tangency(state.approach, step, norm)
+    tangent = (step.purpose == Purpose.TANGENT) | (touching & (weight > 0))
     restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART) | tangent
     if method.scaling.uses_scales:
         restart |= ~sound | jnp.any(before > RESCALED * scales.variables)
@@ -103,6 +105,7 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
         ),
         scales=scales._replace(radius=radius),
         setbacks=setbacks,
+        approach=approach,
     )
 
 

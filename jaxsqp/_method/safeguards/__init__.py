@@ -11,6 +11,7 @@ from jaxsqp._method.safeguards import (
     scaling,
     stall,
     steering,
+    tangency,
     trust_region,
 )
 
@@ -26,6 +27,7 @@ GUARDED = Safeguards(
     miss=aiming.curvature_miss,
     shorten=trust_region.interpolate,
     relax=steering.relax,
+    tangency=tangency.watch,
     starved=restoration.is_starved,
     review=stall.review,
     remedy=stall.remedy,
@@ -39,6 +41,7 @@ UNGUARDED = Safeguards(
     miss=lambda _point, _p, c: c,
     shorten=published.halve,
     relax=lambda merit, *_: merit,
+    tangency=lambda last, *_: (last, jnp.asarray(False)),
     starved=published.is_starved,
     review=published.review,
     remedy=published.give_up,

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import first_true
+from jaxsqp._arrays import epsilon, first_true
 from jaxsqp._method.state import Merit, Phase, Scales, Setbacks
 from jaxsqp._method.stopping import Verdict
 
-STARVATION = 1e9  # the ratio of the penalty's slope to all of f's, past which f is ignored anyway
+STARVATION = -0.575  # the penalty dwarfs f when its slope is ε to this power of all of f's
 
 
 class Turn(NamedTuple):
@@ -28,7 +28,7 @@ class Turn(NamedTuple):
 def is_starved(merit: Merit, theta: Array, zeta: Array, scales: Scales) -> Array:
     """Whether the penalty dwarfs the objective, and still the step stays infeasible."""
     unit = jnp.where(scales.slope > 0, scales.slope, 1) * scales.variables.size
-    starved = (merit.slope(theta) > STARVATION * unit) & (zeta > theta / 2)
+    starved = (merit.slope(theta) > epsilon(theta) ** STARVATION * unit) & (zeta > theta / 2)
     return starved & (merit.objective_weight > 0)
 
 

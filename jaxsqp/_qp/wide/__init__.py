@@ -123,6 +123,8 @@ def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:
     on_lower, on_upper = (held & ~at.interior)[:, 1 : sides.size]
     p = jnp.where(on_lower, qp.lower, jnp.where(on_upper, qp.upper, at.w[1:]))
     p = jnp.clip(p, qp.lower, qp.upper)
+    # A pull on a very stiff variable is too little gain to go on for, but the next QP lets it go.
+    held &= (found > 0) | equations
     return QPSolution(
         p=p,
         zeta=jnp.where((at.outcome == Outcome.SOLVED) & ~at.elastic, 0, qp.violation(p)),
