@@ -70,6 +70,18 @@ def entropic(n):
     return Problem.of(model, np.full(k * k, k**-2.0), 1e-12)
 
 
+def unit_vectors(count):
+    """Each turns towards its goal, past points where its circle touches the bounds."""
+    rng = np.random.default_rng(0)
+    angles = rng.uniform(0, 2 * np.pi, count)
+
+    def model(ops, x):
+        across, up = x[:count], x[count:]
+        return -across @ np.cos(angles) - up @ np.sin(angles), [], [across**2 + up**2 - 1]
+
+    return Problem.of(model, rng.uniform(-1, 1, 2 * count), -1, 1)
+
+
 def network(width):
     """A tanh network of two layers that fits a noisy sine, with its output capped at 20 points."""
     rng = np.random.default_rng(0)

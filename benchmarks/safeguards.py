@@ -58,6 +58,7 @@ RULES = {
     "A partial step when ζ = 0 is out of reach": (interior, "WORTH_TAKING", 0),
 }
 NAMES = (*HOOKS, *RULES)
+CHAOTIC = ("MSS1", "TRO4X4")  # any change at all decides whether these are solved
 LARGE = {
     "cartpole": functools.partial(large_families.cartpole, 2000),
     "rocket": functools.partial(large_families.rocket, 2000),
@@ -65,6 +66,7 @@ LARGE = {
     "lane": functools.partial(large_families.lane, 2000),
     "chain": functools.partial(hard_families.chain, 1000),
     "camshape": functools.partial(hard_families.camshape, 1000),
+    "unit vectors": functools.partial(hard_families.unit_vectors, 100),
     "entropic": functools.partial(hard_families.entropic, 1600),
 }
 
@@ -106,7 +108,8 @@ def _switchable(problem, settings):
 
 def _cutest(request):
     """Each list gives a name, a function of the switch, and a judge of its result."""
-    for name, problem, best in cutest.problems(request.chosen_problems(cutest.ALL)):
+    listed = {name: own for name, own in cutest.ALL.items() if name not in CHAOTIC}
+    for name, problem, best in cutest.problems(request.chosen_problems(listed)):
         judge = functools.partial(_judge, measurer(problem), best, USUAL)
         yield name, _switchable(problem, request.settings), judge
 

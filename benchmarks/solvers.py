@@ -28,13 +28,13 @@ class Outcome(NamedTuple):
     multipliers: list  # of the inequalities and then of the equalities, in any number of pieces
 
 
-def ours(problem, dtype=np.float64, jit=True, **settings):
+def ours(problem, dtype=np.float64, jit=True, compiler_options=None, **settings):
     options = jaxsqp.Options(**settings)
 
     def solve(x0, *args):
         return jaxsqp.solve(problem.f, x0, args=args, options=options, **problem.keywords(*args))
 
-    solve = jax.jit(solve) if jit else solve
+    solve = jax.jit(solve, compiler_options=compiler_options) if jit else solve
 
     def run(*args):
         found = solve(np.asarray(problem.start(*args), dtype), *args)

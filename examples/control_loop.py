@@ -8,6 +8,7 @@ import jaxsqp
 
 HORIZON, STEPS, DT = 12, 200, 0.1
 MAX_TORQUE, MAX_SPEED = 4.0, 0.5
+BOUNDS = (-MAX_TORQUE, MAX_TORQUE)
 
 
 def advance(state, torque):
@@ -24,8 +25,7 @@ def predict(torques, state, goal):
 
 
 def plan(guess, state, goal, warm_start=None):
-    bounds = (-MAX_TORQUE, MAX_TORQUE)
-    return jaxsqp.solve(predict, guess, bounds=bounds, args=(state, goal), warm_start=warm_start)
+    return jaxsqp.solve(predict, guess, bounds=BOUNDS, args=(state, goal), warm_start=warm_start)
 
 
 def control(carry, goal):
@@ -37,8 +37,9 @@ def control(carry, goal):
 
 
 goals = 0.8 * jnp.sin(jnp.arange(STEPS) * DT * 0.8)
-start = (jnp.zeros(2), plan(jnp.zeros(HORIZON), jnp.zeros(2), goals[0]))
-states, solved, warm, cold = jax.lax.scan(control, start, goals)[1]
+rest = jnp.zeros(2)
+first = jaxsqp.initial_result(predict, jnp.zeros(HORIZON), bounds=BOUNDS, args=(rest, goals[0]))
+states, solved, warm, cold = jax.lax.scan(control, (rest, first), goals)[1]
 print(f"solved {solved.sum()} of {STEPS}; iterations: warm {warm.sum()}, cold {cold.sum()}")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")

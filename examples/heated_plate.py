@@ -1,7 +1,4 @@
-"""Heat a plate evenly with limited heaters: 3,200 variables and a PDE of 1,600 sparse rows.
-
-It needs the `sparse` extra, which finds the patterns of the derivatives.
-"""
+"""Heat a plate evenly with limited heaters: 3,200 variables and a PDE of 1,600 sparse rows."""
 
 import jax
 import jax.numpy as jnp

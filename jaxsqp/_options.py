@@ -56,7 +56,7 @@ class Options:
             answer. `"active-set"` leaves BoxOSQP out, and never imports jaxopt.
         verbose: Print what was chosen, and a line for each iteration as the solve runs.
         history: Record each iteration in `Result.history`.
-        tune_for_cpu: On a CPU, compile small problems into a few large kernels and solve a
+        tune_for_cpu: On a CPU, compile a solve into a few large kernels and solve a
             batch one problem after another. `False` runs the program that a GPU gets.
         scaling: Scale the objective, the rows and the tolerances to the problem.
         safeguards: Steer the penalties, limit the steps, and recover from a stall.

@@ -18,7 +18,16 @@ PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 COMMAND = "python scripts/reference.py"
 MODULES = (jaxsqp, jaxsqp.scipy, jaxsqp.plot)
 # The order of reading. Any other public name follows these.
-FIRST = ("solve", "solve_batch", "Outputs", "Options", "Result", "Status", "minimize")
+FIRST = (
+    "solve",
+    "solve_batch",
+    "initial_result",
+    "Outputs",
+    "Options",
+    "Result",
+    "Status",
+    "minimize",
+)
 TABLES = {"Args": ("Argument", "Meaning"), "Raises": ("Raises", "When")}
 
 

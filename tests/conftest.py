@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -17,6 +18,7 @@ import pytest
 import jaxsqp
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 
 
 @pytest.fixture(autouse=True, scope="module")

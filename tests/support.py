@@ -15,6 +15,8 @@ import jaxsqp
 ROOT = Path(__file__).parent.parent
 # Leaving BoxOSQP out shortens the tracing of a vectorised solve.
 QUICK = jaxsqp.Options(qp="active-set")
+# For a test that would spend longer running without the optimiser than compiling with it.
+OPTIMISED = {"xla_backend_optimization_level": 1}
 
 HS71_START = np.array([1.0, 5.0, 5.0, 1.0])
 HS71_RHS = np.array([25.0, 40.0])

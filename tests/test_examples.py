@@ -45,7 +45,8 @@ PROMISES = {
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     pattern, holds = PROMISES[path.stem]
-    output = run_python(path.read_text(encoding="utf-8"), cwd=tmp_path, timeout=600)
+    flags = {"XLA_FLAGS": ""} if path.stem == "deblur" else {}  # which runs for long
+    output = run_python(path.read_text(encoding="utf-8"), cwd=tmp_path, timeout=600, **flags)
     found = re.search(pattern, output, re.DOTALL)
     assert found, output
     assert holds(*map(float, found.groups())), output

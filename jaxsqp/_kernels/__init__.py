@@ -10,8 +10,8 @@ from jax.extend.core import Literal
 
 from jaxsqp._kernels.partition import stretches
 from jaxsqp._kernels.reductions import merge_reductions
-from jaxsqp._native import call_marked, may_mark
 from jaxsqp._problem.jaxprs import BODIES
+from jaxsqp._unofficial import call_marked, may_mark
 
 T = TypeVar("T")
 

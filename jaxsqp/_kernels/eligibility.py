@@ -6,6 +6,8 @@ It fails on any that it would hand to a library, so only those listed here count
 import math
 from typing import Any
 
+from jaxsqp._unofficial import operation_name
+
 # XLA hands to a library a reduction of this many entries, and a product of two matrices
 # with a side this long.
 LIBRARY_SIZE = 4096
@@ -65,9 +67,7 @@ def updates_in_place(equation: Any) -> bool:
 
 
 def _qualifies(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name == "call_hi_primitive":
-        name = type(equation.params.get("_prim")).__name__
+    name = operation_name(equation)
     if name not in _SMALL_ONLY:
         is_merged = name == "reduce" and len(equation.outvars) > 1
         return (name in _ANY_SIZE or is_merged) and is_for_one_core(equation)

@@ -9,7 +9,7 @@ from scipy import sparse
 from jaxsqp._linalg.ell import Ell
 from jaxsqp._linalg.fronts import Fronts
 from jaxsqp._linalg.tiles import Tiles, tiles_for
-from jaxsqp._native import may_mark
+from jaxsqp._unofficial import may_mark
 
 
 def _index(values: np.ndarray) -> np.ndarray:

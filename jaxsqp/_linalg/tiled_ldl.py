@@ -16,7 +16,7 @@ from jaxsqp._arrays import entry, with_entry
 from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.pivots import Floors, floored
 from jaxsqp._linalg.tiles import SIDE, Tiles
-from jaxsqp._native import call_marked
+from jaxsqp._unofficial import call_marked
 
 ZERO = np.int32(0)
 

@@ -167,8 +167,8 @@ class Functions(NamedTuple):
         terms = [summed_rows(*pair, x, np.zeros(1, int))[0] for pair in self._sums(weights)]
         return sum(terms[1:], terms[0])
 
-    def bend(self, x: Array, weights: Array, directions: Any) -> Array:
-        """The Hessian of that sum, times each direction."""
+    def bend(self, x: Array, weights: Array, directions: Any, cheaply: bool = False) -> Array:
+        """The Hessian of that sum, times each direction. Forward mode alone is n times dearer."""
 
         def of(name: str, total: Flat) -> Array:
             def reverse(x: Array) -> Array:
@@ -179,7 +179,7 @@ class Functions(NamedTuple):
                 lambda: jax.vmap(jax.vjp(reverse, x)[1])(directions)[0],
                 lambda: along(lambda x: _by_columns(total, x)[0], x, directions),
             )
-            return _first_that_works(ways, functools.partial(_no_second, name))
+            return _first_that_works(ways[: 3 - cheaply], functools.partial(_no_second, name))
 
         terms = [of(*pair) for pair in self._sums(weights)]
         return sum(terms[1:], terms[0])

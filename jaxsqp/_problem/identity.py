@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsqp._unofficial import is_debug_print, is_equinox_error
+
 DEEPEST = 8
 _VALUES = (str, bytes, int, bool, type(None), jax.tree_util.PyTreeDef, jax.ShapeDtypeStruct)
 
@@ -35,11 +37,11 @@ def _cell(cell: types.CellType) -> Any:
 
 def _closed_over(function: types.FunctionType) -> list[Any]:
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-    if function.__module__ == "equinox._errors" and "msgs" in cells:
+    if is_equinox_error(function):
         # These only raise. The stack that they keep for the message is new in every trace.
         return list(_cell(cells["msgs"]))
     values = map(_cell, cells.values())
-    if function.__module__ == "jax._src.debugging":  # its dictionary of arguments is only read
+    if is_debug_print(function):  # its dictionary of arguments is only read
         return [tuple(value.items()) if type(value) is dict else value for value in values]
     return list(values)
 

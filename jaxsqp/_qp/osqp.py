@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsqp._arrays import tiny
 from jaxsqp._problem.jaxprs import restricted
+from jaxsqp._unofficial import give_linear_solver
 
 Linear = Callable[[Array], Array]
 
@@ -69,7 +70,7 @@ def admm_step(
         sigma=0.0,
         momentum=1.0,
     )
-    solver._eq_qp_solve_impl = _Factorised(solve)
+    give_linear_solver(solver, _Factorised(solve))
     lower, upper, duals = units * qp.lower, units * qp.upper, multipliers / units
     problem = ((None, qp.linear), None, (lower, upper))
     start = solver.init_params(origin, *problem)

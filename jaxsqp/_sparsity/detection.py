@@ -11,7 +11,7 @@ from jax import Array
 from scipy import sparse
 
 from jaxsqp._kernels import SINGLE_KERNEL, in_kernels
-from jaxsqp._problem.derivatives import REFUSALS, Functions, against
+from jaxsqp._problem.derivatives import REFUSALS, Functions, against, along
 from jaxsqp._problem.flat import Data, solver_numerics
 from jaxsqp._problem.jaxprs import digest, restricted
 from jaxsqp._problem.staging import Cache, Staged
@@ -105,7 +105,7 @@ class Detector:
 
     @functools.cached_property
     def _forward(self) -> Any:
-        return self._program(lambda g, x, d: jax.jvp(g.rows, (x,), (d,))[1], self._staged.x.size)
+        return self._program(lambda g, x, d: along(g.rows, x, d[None])[0], self._staged.x.size)
 
     @functools.cached_property
     def _reverse(self) -> Any:
@@ -115,7 +115,7 @@ class Detector:
     def _second(self) -> Any:
         def product(functions: Functions, x: Array, direction: Array) -> Array:
             weights = jnp.full(1 + self._staged.n_rows, 1 + jnp.abs(x[0]))
-            return functions.bend(x, weights, direction[None])[0]
+            return functions.bend(x, weights, direction[None], cheaply=True)[0]
 
         return self._program(product, self._staged.x.size)
 

@@ -24,6 +24,7 @@ from jaxsqp._sparsity.origins import (
     through,
 )
 
+KEEP_SIGNS = ("add", "add_any", "broadcast_in_dim", "concatenate", "pad", "slice", "squeeze")
 SMALL_SIDE = 16  # a matrix with no two sides longer than this counts as full
 
 
@@ -32,7 +33,7 @@ def is_large_matrix(shape: Sequence[int]) -> bool:
 
 
 def _positive(value: Array) -> Array:
-    return (jnp.abs(value) * (1 + 1j if jnp.iscomplexobj(value) else 1)).astype(value.dtype)
+    return (1 + 1j) * jnp.abs(value) if jnp.iscomplexobj(value) else jnp.abs(value)
 
 
 def _blurred(value: Array, axes: Sequence[int] | None) -> Array:
@@ -63,7 +64,10 @@ def _linear(equation: Any, inputs: list[Any], given: list[Origin], read: set[Any
             read.update(origin)
         elif name == "select_n" and place == 0:
             return [functools.reduce(jnp.add, inputs[1:])]
-        elif name in ("mul", "div", "dot_general"):
+        elif name in ("mul", "div"):
+            result = equation.outvars[0].aval
+            return [jnp.broadcast_to(inputs[1 - place], result.shape).astype(result.dtype)]
+        elif name == "dot_general":
             inputs[place] = jnp.ones_like(value)
         elif is_float(atom):
             inputs[place] = jnp.where((value == 0) | ~jnp.isfinite(value), 1, value)
@@ -74,6 +78,8 @@ def _linear(equation: Any, inputs: list[Any], given: list[Origin], read: set[Any
             return _from_anywhere(equation, inputs, tangents)
     if name in ("sub", "neg"):
         return [functools.reduce(jnp.add, inputs)]
+    if name in KEEP_SIGNS:
+        return apply(equation, [], inputs)
     if name == "dot_general":
         inputs = list(map(_positive, inputs))
     pairs = zip(apply(equation, [], inputs), equation.outvars, strict=True)

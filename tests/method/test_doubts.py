@@ -66,7 +66,7 @@ def test_a_hundred_unit_vectors_at_once():
     goals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     circles = {"eq": lambda x: jnp.sum(x**2, axis=1) - 1, "bounds": (-1, 1)}
     result = jaxsqp.solve(lambda x: -jnp.sum(goals * x), rng.uniform(-1, 1, (100, 2)), **circles)
-    assert result.success
+    assert result.success and result.nit < 60
     np.testing.assert_allclose(result.x, goals, atol=1e-6)
 
 

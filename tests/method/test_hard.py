@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from support import OPTIMISED
 
 import jaxsqp
 from benchmarks import hard_families, solvers
@@ -33,7 +34,7 @@ def test_a_slack_chain_of_rigid_links_hangs_as_statics_says():
 def test_a_cam_opens_as_fast_as_convexity_and_its_slope_allow():
     n = 2000
     found, angle, radii = (
-        solvers.ours(hard_families.camshape(n))(),
+        solvers.ours(hard_families.camshape(n), compiler_options=OPTIMISED)(),
         hard_families.cam_angle(n),
         [1, 1],
     )
@@ -64,7 +65,7 @@ def test_a_plan_that_ends_near_its_bounds_and_whose_long_rows_barely_overlap():
 
 def test_a_float32_network_goes_on_while_its_gains_are_below_the_worst_rounding():
     problem = hard_families.network(48)
-    assert_kkt(problem, solvers.ours(problem, np.float32)(), 1e-3)
+    assert_kkt(problem, solvers.ours(problem, np.float32, compiler_options=OPTIMISED)(), 1e-3)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

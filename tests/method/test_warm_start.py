@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from support import HS71_RHS, HS71_START, hs71_kkt_error, hs71_sides, lane, solve_hs71
+from support import HS71, HS71_RHS, HS71_START, hs71_f, hs71_kkt_error, hs71_sides, lane, solve_hs71
 
 import jaxsqp
 
@@ -46,12 +46,14 @@ def test_the_wrong_shape_is_an_error():
 def test_penalties_do_not_creep_over_a_long_scan_under_vmap():
     options = jaxsqp.Options(history=True, max_iter=40, qp="active-set")
 
+    first = jaxsqp.initial_result(hs71_f, HS71_START, args=(HS71_RHS,), options=options, **HS71)
+
     def follow(path):
         def step(last, rhs):
             result = solve_hs71(rhs, last.x, warm_start=last, options=options)
             return result, result
 
-        return jax.lax.scan(step, solve_hs71(path[0], options=options), path)[1]
+        return jax.lax.scan(step, first, path)[1]
 
     paths = hs71_sides(2000).reshape(2, 1000, 2)
     results = jax.jit(jax.vmap(follow))(paths)
@@ -68,3 +70,32 @@ def test_a_warm_start_does_not_override_the_options():
     result = solve_hs71(warm_start=first, options=jaxsqp.Options(nu=0, history=True, max_iter=40))
     assert result.success
     assert np.all(result.history.nu[: result.nit + 1] == 0)
+
+
+def test_initial_result_is_a_cold_start_and_a_loop_from_it_compiles_once(compilations):
+    def f(x, rhs):
+        return hs71_f(x, rhs), {"total": x.sum(), "name": "hs71"}
+
+    problem = {**HS71, "has_aux": True}
+    first = jaxsqp.initial_result(f, HS71_START, args=(HS71_RHS,), **problem)
+    assert not first.success and first.nit == 0 and np.isnan(first.fun)
+    assert "Nothing has been solved" in first.message
+    np.testing.assert_array_equal(first.x, HS71_START)
+    compilations.clear()
+    results = [first]
+    for rhs in (HS71_RHS, HS71_RHS + 0.01):
+        last = results[-1]
+        results.append(jaxsqp.solve(f, last.x, args=(rhs,), warm_start=last, **problem))
+        assert hs71_kkt_error(results[-1], rhs) < 1e-6
+    assert len(compilations) == 1
+    assert results[1].nit == solve_hs71().nit > results[2].nit
+
+
+def test_one_iteration_at_a_time_goes_on_from_what_was_learnt():
+    def step(last, _):
+        return (solve_hs71(x0=last.x, warm_start=last, options=jaxsqp.Options(max_iter=1)),) * 2
+
+    first = jaxsqp.initial_result(hs71_f, HS71_START, args=(HS71_RHS,), **HS71)
+    last, results = jax.lax.scan(step, first, length=solve_hs71().nit + 4)
+    assert results.status[0] == jaxsqp.Status.MAX_ITER
+    assert last.success and hs71_kkt_error(last, HS71_RHS) < 1e-6

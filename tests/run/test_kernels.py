@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxsqp._kernels import in_kernels
 from jaxsqp._kernels.partition import stretches
-from jaxsqp._native import TESTED_RELEASES
+from jaxsqp._unofficial import TESTED_RELEASES
 
 RNG = np.random.default_rng(0)
 MATRIX, LONG, PICKS = RNG.normal(size=(63, 63)), RNG.normal(size=4096), np.array([3, 1, 1, 7])
@@ -27,13 +27,20 @@ MARKED = {
     "products": lambda x: [MATRIX @ x, x @ MATRIX, (MATRIX * x)[:7, :7] @ MATRIX[:7, :7]],
     "gathers": lambda x: [x[PICKS], (MATRIX * x)[PICKS][:, PICKS], x[jnp.argmax(x)]],
     "reductions": lambda x: [g(MATRIX * x, axis) for g in REDUCTIONS for axis in (None, 0, 1)],
+    "long reductions": lambda x: [
+        *(g(LONG * x[0]) for g in (jnp.sum, jnp.max, jnp.min, jnp.argmax)),
+        *(g(x[0] < LONG) for g in (jnp.any, jnp.all, lambda mask: mask.sum(dtype=np.int32))),
+        jnp.max(-np.arange(1, 5000, dtype=np.int32) - (x[0] > 0)),
+        (LONG * x[0]).reshape(8, -1) @ LONG[:512],
+        jnp.sin(LONG * (x @ x) / x.max()) @ LONG,
+    ],
     "scan": jax.grad(lambda x: lax.scan(lambda c, a: (jnp.sin(c) * a, c), 1.0, x)[1].sum()),
     "a constant": lambda x: lax.fori_loop(0, 3, lambda _, v: v * x[1], jnp.asarray(MATRIX[:9])),
     "an input that goes unused": lambda x: x[:0].sum() + LONG[:3],
 }
 LIBRARY = {
     "matrix product": lambda x: (MATRIX * x)[:2, :8] @ MATRIX[:8, :2],
-    "long sum": lambda x: jnp.sin(LONG * x[0]).sum(),
+    "long columns": lambda x: jnp.sin(LONG * x[0]).reshape(64, 64).sum(axis=0),
     "scatter": lambda x: x.at[PICKS].add(x[:4]),
     "sort": jnp.sort,
     "LAPACK": lambda x: jnp.linalg.solve(MATRIX, x),
@@ -74,8 +81,8 @@ def test_a_library_routine_in_a_loop_runs_between_kernels(name):
     assert np.inf in weights(LIBRARY[name])
 
 
-def test_a_few_operations_on_a_large_array_stay_outside():
-    assert count_kernels(lambda x: jnp.sin(MATRIX[:, :, None] * x)) == 0
+def test_operations_on_a_large_array_stay_outside():
+    assert np.inf in weights(lambda x: jnp.sin(MATRIX[:, :, None] * x))
 
 
 def test_a_long_trace_is_cut_and_loses_its_dead_code():

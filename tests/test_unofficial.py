@@ -1,0 +1,49 @@
+"""Each name in `_unofficial.py` still does its job, and a solve can do without it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import distance
+
+import jaxsqp
+from jaxsqp import _unofficial
+from jaxsqp._qp import osqp
+
+
+@pytest.mark.skipif(jax.device_count() > 1, reason="no call is marked on several devices")
+def test_xla_keeps_a_marked_call_whole():
+    assert _unofficial.may_mark(), "this release of JAX is new: see docs/contributing.md"
+    marked = jax.jit(lambda x: _unofficial.call_marked(lambda x: [jnp.sin(x)], x))
+    assert " call(" in marked.lower(np.ones(3)).compile().as_text()
+
+
+def test_a_sparse_solve_needs_no_mark(monkeypatch):
+    monkeypatch.setattr(_unofficial, "set_xla_metadata", None)
+    target, options = np.arange(7.0), jaxsqp.Options(structure="sparse")
+    problem = {"eq": lambda x, _: jnp.diff(x), "args": (target,), "options": options}
+    np.testing.assert_allclose(jaxsqp.solve(distance, 0 * target, **problem).x, 3)
+
+
+@pytest.mark.parametrize("heeded", [True, False])
+def test_box_osqp_takes_the_same_step_with_our_factors_or_its_own(heeded, monkeypatch):
+    if not heeded:
+        monkeypatch.setattr(osqp, "give_linear_solver", lambda *_: None)
+    calls, one = [], jnp.ones(1)
+    qp = osqp.BoxQP(-3 * one, lambda w: w, lambda w: w, -one, one)
+    step = jax.jit(
+        lambda: osqp.admm_step(qp, one, lambda right: calls.append(1) or right / 2, one, 0 * one)
+    )
+    np.testing.assert_allclose(step(), [[2], [1]], rtol=1e-5)
+    assert bool(calls) == heeded
+
+
+def test_a_problem_that_prints_is_compiled_once(compilations, capsys):
+    def f(x):
+        jax.debug.print("at {}", x)
+        return (x - 2) ** 2
+
+    for start in (0.0, 1.0):
+        assert jaxsqp.solve(f, start).success
+    assert len(compilations) == 1
+    assert "at 1.0" in capsys.readouterr().out
