@@ -30,5 +30,7 @@ class Floors(NamedTuple):
 
 def floored(pivot: Array, floor: Array, noise: Array) -> Array:
     """No smaller than its floor, and of the same sign unless rounding cannot explain the other."""
-    ratio = pivot / floor
-    return floor * jnp.where(ratio > -noise, jnp.maximum(jnp.abs(ratio), 1), ratio)
+    sign, least = jnp.where(floor < 0, -1, 1), jnp.abs(floor)
+    return jnp.where(
+        sign * pivot > -noise * least, sign * jnp.maximum(jnp.abs(pivot), least), pivot
+    )

@@ -69,7 +69,7 @@ def _factorise(count: int, *given: Array) -> tuple[Array, Array]:
         return _add(storage, entry(places, k), entry(entries, k))
 
     storage = jnp.zeros(count * SIDE**2, entries.dtype)
-    tiles = lax.fori_loop(ZERO, ZERO + entries.size, assemble, storage).reshape(-1, SIDE, SIDE)
+    tiles = lax.fori_loop(0, entries.size, assemble, storage, unroll=SIDE).reshape(-1, SIDE, SIDE)
     return lax.fori_loop(ZERO, ZERO + len(floors), eliminate_row, (tiles, floors, ZERO))[:2]
 
 

@@ -12,7 +12,7 @@ FIRST_SLACK = 0.01  # as a share of a column's width
 LONGEST = 1e3  # step that a trust region allows, in units of the variables' scales
 LEAST_CENTRING = 0.05
 TO_BOUNDARY = 0.995
-SHORT, BLOCKED = 0.5, 0.1  # shares of a full step
+SHORT, BLOCKED = 0.7, 0.1  # shares of a full step
 WORTH_TAKING = 0.9  # the share of θ that a step may leave, if ζ = 0 is out of reach
 
 

@@ -21,8 +21,7 @@ class Iterate(NamedTuple):
     nonconvex: Array
     sharp_rows: Array  # how to factorise. Each failure tries the other way
     steps: Array
-    changes: Array  # the fewest that a polish has asked of the working set
-    setbacks: Array  # polishes that asked for no fewer
+    changes: Array  # that the last polish asked of the working set
     gap: Array  # for each inequality, with which the next interior-point steps should start
     outcome: Array
 
@@ -41,21 +40,5 @@ def before_any(held: Array, dtype: jnp.dtype, size: int) -> Iterate:
     none, no, zero = jnp.int32(0), jnp.asarray(False), jnp.zeros((), dtype)
     w, table = jnp.zeros(size, dtype), jnp.zeros(held.shape, dtype)
     outcome = none + Outcome.FAILED
-    return Iterate(
-        w,
-        table,
-        table + 1,
-        held,
-        no,
-        no,
-        zero,
-        zero,
-        zero,
-        no,
-        ~no,
-        none,
-        none,
-        none,
-        zero,
-        outcome,
-    )
+    flags, sizes = (no, no), (zero, zero, zero)
+    return Iterate(w, table, table + 1, held, *flags, *sizes, no, ~no, none, none, zero, outcome)

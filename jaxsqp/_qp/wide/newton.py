@@ -19,6 +19,7 @@ from jaxsqp._qp.wide.iterate import Iterate
 from jaxsqp._qp.wide.sides import Sides
 
 DIRECTIONS = 8  # of a Krylov method, in one solve
+ROUGH_DIRECTION = 1 / 3  # an interior-point step may leave ε to this power of its residual
 
 
 class Newton(NamedTuple):
@@ -77,7 +78,8 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
             found, report = approximately(right), largest(units * right)
         else:
             # Dependent rows disagree by their rounding, and chasing that would inflate λ.
-            allowed = eps**0.5 * scale + PIVOT_ROUNDINGS * units * sides.noise + tiny(right)
+            share = jnp.where(at.interior, eps**ROUGH_DIRECTION, eps**0.5)
+            allowed = share * scale + PIVOT_ROUNDINGS * units * sides.noise + tiny(right)
             found, report = least_residual(times, approximately, units / allowed, right, DIRECTIONS)
         dw, signed = jnp.split(found, [size])
         of_rows = sides.signs * shares[:, size:] * signed - shared / 2 * (dw[0] + middle)

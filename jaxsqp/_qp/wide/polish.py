@@ -12,7 +12,6 @@ from jaxsqp._qp.wide.newton import Newton
 from jaxsqp._qp.wide.sides import Sides
 
 MOST_POLISHES = 12
-MOST_SETBACKS = 2  # polishes that ask for no fewer changes than before
 
 
 def completed(sides: Sides, held: Array) -> tuple[Array, Array]:
@@ -81,14 +80,12 @@ def review(
         own = completed(sides, with_signs(sides, proposed, at.elastic) > 0)
         held, elastic = select(jnp.any(own[0] != at.held), own, (held, elastic))
     changes = jnp.sum(held != at.held, dtype=at.changes.dtype)
-    setbacks = at.setbacks + (changes >= at.changes)
-    restart = ~solved & ((setbacks >= MOST_SETBACKS) | (at.steps >= MOST_POLISHES))
+    restart = ~solved & ((changes >= at.changes) | (at.steps >= MOST_POLISHES))
     held, elastic = select(solved, (at.held, at.elastic), (held, elastic))
     following = at._replace(
         held=held,
         elastic=elastic & ~restart,
-        changes=jnp.minimum(changes, at.changes),
-        setbacks=setbacks,
+        changes=changes,
         gap=jnp.where(solved, found.next_gap, at.gap),
         outcome=jnp.where(solved, Outcome.SOLVED, at.outcome),
     )
