@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
@@ -86,12 +87,19 @@ def _linear(equation: Any, inputs: list[Any], given: list[Origin], read: set[Any
     return [_positive(own) if is_float(variable) else own for own, variable in pairs]
 
 
+def _calls_host(equation: Any) -> bool:
+    inner = [own for own in jax.tree.leaves(equation.params) if hasattr(own, "eqns")]
+    return "callback" in equation.primitive.name or any(
+        _calls_host(nested) for own in inner for nested in own.eqns
+    )
+
+
 def _control(equation: Any, bodies: list[Callable], inputs: list[Any], results: Any) -> Any:
     """A call, a loop or a branch, whose `results` have these origins."""
     name, parameters = equation.primitive.name, equation.params
     if name in CALLS:
         return bodies[0](*inputs)
-    if name == "cond":
+    if name == "cond" and not _calls_host(equation):  # which may be there to raise an error
         ways = [body(*inputs[1:]) for body in bodies]
         taken: Sequence[Any] = [lax.select_n(inputs[0], *own) for own in zip(*ways, strict=True)]
     elif name == "while":  # which may make no pass here, and one elsewhere, or the reverse

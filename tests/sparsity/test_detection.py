@@ -1,5 +1,6 @@
 """A detected pattern has every entry that JAX's dense derivatives show anywhere, and few more."""
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +56,7 @@ ROWS = {
     "linear solves": (lambda x: jax.vmap(accelerations)(x.reshape(-1, 4)).ravel(), 4),
     "FFTs": (lambda x: (jnp.fft.fft(x.reshape(-1, 4))[:, 1] * x[::4]).imag, 4),
     "reverse mode only": (lambda x: cube(x[:HALF] - x[HALF:]), 2),
+    "an error not raised": (lambda x: equinox.error_if(x[::2] ** 3, x[0] > 99, "too far"), 1),
     "a dense column": (lambda x: x[:HALF] * x[-1], 2),
 }
 
