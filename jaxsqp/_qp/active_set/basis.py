@@ -82,14 +82,15 @@ def admit(basis: Basis, constraint: Array, normal: Array, size: Array) -> tuple[
 def admit_all(
     basis: Basis, wanted: Array, normal_of: Callable[[Array], tuple[Array, Array]]
 ) -> tuple[Basis, Array]:
-    """`admit` each wanted constraint in order. `normal_of` gives a normal and its size."""
+    """`admit` each wanted constraint in order, until full. `normal_of` gives a normal and size."""
     count = wanted.size
     labels = jnp.where(wanted, jnp.arange(count, dtype=jnp.int32), count)
 
     def admit_next(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
         basis, _, constraint = carry
+        basis, coordinates = admit(basis, constraint, *normal_of(constraint))
         following = jnp.min(jnp.where(labels > constraint, labels, count))
-        return *admit(basis, constraint, *normal_of(constraint)), following
+        return basis, coordinates, jnp.where(jnp.all(basis.taken), count, following)
 
     first = (basis, jnp.zeros_like(basis.size), jnp.min(labels))
     return lax.while_loop(lambda carry: carry[2] < count, admit_next, first)[:2]
