@@ -11,6 +11,7 @@ from jaxsqp._qp.active_set.whitened import WhitenedQP
 from jaxsqp._qp.osqp import BoxQP, admm_step
 
 MOST_STEPS = 6
+SURPLUS = 10  # constraints
 STIFFNESS = -0.4  # ρ on the working set, as a power of ε
 
 
@@ -63,6 +64,8 @@ def working_set(
         basis, _ = admit_all(basis, last.held & ~basis.admitted, qp.normal)
         multipliers = _step(qp, basis, last.multipliers)
         held = _one_side_each(multipliers > 0, basis.admitted, n_eq)
+        # Far more than can be independent is no guess, and would only churn the basis.
+        held = jnp.where(jnp.sum(held) > basis.taken.size + SURPLUS, last.held, held)
         return _Progress(basis, held, multipliers, last.steps + 1, jnp.any(held != last.held))
 
     first = _Progress(
