@@ -70,7 +70,7 @@ class Plan:
             models[self.hessian],
             ActiveSet(use_osqp=options.qp == "osqp") if one_at_a_time else wide,
             safeguards.SCALED if options.scaling else safeguards.UNSCALED,
-            safeguards.GUARDED if options.safeguards else safeguards.UNGUARDED,
+            safeguards.guarded(self.hessian) if options.safeguards else safeguards.UNGUARDED,
         )
 
 

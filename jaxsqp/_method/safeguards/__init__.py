@@ -46,3 +46,8 @@ UNGUARDED = Safeguards(
     review=published.review,
     remedy=published.give_up,
 )
+
+
+def guarded(hessian: str) -> Safeguards:
+    """With a secant model, a tangency passes step 8's test, and `doubts.py` takes it from there."""
+    return GUARDED if hessian == "exact" else GUARDED._replace(tangency=UNGUARDED.tangency)
