@@ -10,6 +10,7 @@ nav:
   - Compilation: compilation.md
   - Derivatives: derivatives.md
   - Warm starts: warm-starts.md
+  - Control loops: control.md
   - Batches and GPUs: batches.md
   - Large problems: large.md
   - Coming from SciPy: scipy.md

@@ -13,6 +13,7 @@ NAMES = (
     "safeguards",
     "latency",
     "batches",
+    "control",
     "memory",
     "osqp",
     "depth",
@@ -49,7 +50,7 @@ def make_parser():
     add("--scale", type=float, help="multiplies a batch, or the variables in `large`")
     add("--seconds", type=float, help=f"the limit on a batch or a large solve ({Request.seconds})")
     add("--draws", type=int, help=f"of each disguise, for each problem ({Request.draws})")
-    add("--seed", type=int, help=f"of the disguises ({Request.seed})")
+    add("--seed", type=int, help=f"of the disguises, or of the noise in `control` ({Request.seed})")
     return parser
 
 

@@ -20,7 +20,7 @@ from benchmarks.verdict import USUAL, grade, measure_with_multipliers, measurer
 from jaxsqp._arrays import select
 from jaxsqp._method import doubts, safeguards, scales, update
 from jaxsqp._method.hessian import bfgs, exact
-from jaxsqp._method.safeguards import scaling, stall, trust_region
+from jaxsqp._method.safeguards import restoration, scaling, stall, trust_region
 from jaxsqp._problem import staging
 from jaxsqp._qp import wide
 from jaxsqp._qp.wide import interior, sides
@@ -49,6 +49,7 @@ RULES = {
     "A probe after a step that was cut hard": (stall, "CUT_HARD", 0),
     "Forgetting curvature at a probe": (scales, "PROBE_DOUBT", np.inf),
     "Going back from a runaway": (stall, "CAUTIOUS_TRIES", 0),
+    "Restoring when the rows conflict twice": (restoration, "SAME_CONFLICT", np.inf),
     "Fritz John points": (doubts, "OUTWEIGHS", np.inf),
     "Narrow valleys": (doubts, "VALLEY_JUMP", 0),
     "Least-squares multipliers": (exact.Exact, "refit", lambda _, memory, *__: memory),
@@ -56,6 +57,7 @@ RULES = {
     "Carrying the shift": (wide, "CARRIED", 0),
     "A partial step when steps are short": (interior, "SHORT", 0),
     "A partial step when ζ = 0 is out of reach": (interior, "WORTH_TAKING", 0),
+    "Ending a QP whose steps gain nothing": (interior, "MOST_FUTILE", np.inf),
 }
 NAMES = (*HOOKS, *RULES)
 CHAOTIC = ("MSS1", "TRO4X4")  # any change at all decides whether these are solved

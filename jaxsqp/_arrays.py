@@ -61,7 +61,7 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def first_true(*cases: tuple[Array, Array | int], otherwise: Array) -> Array:
+def first_true(*cases: tuple[Array, Array | float], otherwise: Array) -> Array:
     """The value beside the first condition that holds."""
     for condition, value in reversed(cases):
         otherwise = jnp.where(condition, jnp.asarray(value, otherwise.dtype), otherwise)

@@ -18,6 +18,7 @@ _CHOICES = {
     "structure": ("auto", "dense", "sparse"),
     "qp": ("osqp", "active-set"),
 }
+_OPTIONAL = ("tol", "feasibility_tol", "time_limit")
 _SWITCHES = ("scaling", "safeguards", "verbose", "history", "tune_for_cpu")
 _OPEN_RANGES = {
     "tol": (0, math.inf),
@@ -31,6 +32,7 @@ _OPEN_RANGES = {
     "kappa3": (1, math.inf),
     "kappa4": (1, math.inf),
     "step_bound": (0, math.inf),
+    "time_limit": (0, math.inf),
 }
 
 
@@ -38,8 +40,8 @@ _OPEN_RANGES = {
 class Options:
     """Settings for a solve.
 
-    A new `tol`, `feasibility_tol` or `max_iter` compiles nothing, unless it changes the length of
-    a history. A new value of any other field compiles again.
+    A new number for `tol`, `feasibility_tol`, `max_iter` or `time_limit` compiles nothing, unless
+    it changes the length of a history. A new value of any other field compiles again.
 
     Attributes:
         tol: Tolerance on stationarity and complementarity. `None` is 1e-8 in float64 and
@@ -71,6 +73,9 @@ class Options:
         kappa3: ν is raised when μ + νθ is below κ₃‖λ‖₁ ...
         kappa4: ... until μ + νθ is κ₄‖λ‖₁.
         step_bound: The bound (14) on each component of a step.
+        time_limit: Seconds for one solve, compilation aside, after which it ends with the best
+            point so far. Each problem of a batch has this long. With `None`, the program reads no
+            clock.
     """
 
     tol: float | None = None
@@ -94,6 +99,7 @@ class Options:
     kappa3: float = 1.2
     kappa4: float = 4.0
     step_bound: float = 1e30
+    time_limit: float | None = None
 
     @classmethod
     def price1993(cls, **overrides: Any) -> "Options":
@@ -111,7 +117,7 @@ class Options:
         self._require_type("nu", numbers.Real, float, "a Python number")
         self._require("nu", 0 <= self.nu < math.inf, "finite and at least 0")
         for name, (low, high) in _OPEN_RANGES.items():
-            if name in _DEFAULT_TOLERANCES["float64"] and getattr(self, name) is None:
+            if name in _OPTIONAL and getattr(self, name) is None:
                 continue
             self._require_type(name, numbers.Real, float, "a Python number")
             below = "finite" if high == math.inf else f"below {high}"
@@ -153,6 +159,8 @@ def tolerance(options: Options, name: str, dtype: Any) -> float:
 def static_part(options: Options) -> Options:
     """The options without the fields that are passed to a compiled solver as data."""
     max_iter = options.max_iter if options.history else Options.max_iter
-    if (options.tol, options.feasibility_tol, options.max_iter) == (None, None, max_iter):
+    if options.max_iter == max_iter and all(getattr(options, name) is None for name in _OPTIONAL):
         return options
-    return dataclasses.replace(options, tol=None, feasibility_tol=None, max_iter=max_iter)
+    return dataclasses.replace(
+        options, max_iter=max_iter, tol=None, feasibility_tol=None, time_limit=None
+    )

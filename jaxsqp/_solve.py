@@ -11,6 +11,7 @@ from jaxsqp._problem import inputs
 from jaxsqp._result import Result
 from jaxsqp._run.buffers import detached
 from jaxsqp._run.call import Call, prepare, solve_task, unsolved, warm_start_for
+from jaxsqp._run.interrupts import is_eager, run_eagerly
 
 
 def _call(
@@ -63,7 +64,8 @@ def solve(
         options: The solver's settings.
         warm_start: The result of a similar problem with the same shapes. Its multipliers,
             Hessian model, penalties and working set are reused. The point is still `x0`. A solve
-            that was cut short by a limit passes them on too, and any other failure nothing.
+            that was cut short by `max_iter` or `time_limit` passes them on too, and any other
+            failure nothing.
         callback: A Python function, called after each iteration with x as NumPy arrays
             shaped like `x0`. A true return value ends the solve with `Status.STOPPED`.
         has_aux: `f` returns `(value, aux)`, and `Result.aux` is `aux` at the returned x.
@@ -82,8 +84,12 @@ def solve(
     compiled = solver.staged.cache.get(
         solver, lambda: jax.jit(functools.partial(solve_task, solver))
     )
-    task = call.task._replace(warm=warm_start_for(warm_start, solver))
-    return call.restore(compiled(detached(task)))
+    task = detached(call.task._replace(warm=warm_start_for(warm_start, solver)))
+    if not is_eager(task):
+        return call.restore(compiled(task))
+    # A callback may need the caller's thread, as a window or a database does.
+    in_worker = callback is None and (options.verbose or options.time_limit is not None)
+    return call.restore(run_eagerly(compiled, task, in_worker))
 
 
 def initial_result(

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     """Traced bounds hold a NaN or leave no room. Concrete ones raise instead."""
     STOPPED = 7
     """The callback asked to stop."""
+    TIME_LIMIT = 8
+    """The time limit was reached."""
 
 
 RUNNING = -1
@@ -73,4 +75,8 @@ ADVICE = {
         "them."
     ),
     Status.STOPPED: "The callback stopped the solve. To go on, start again from result.x.",
+    Status.TIME_LIMIT: (
+        "The time limit was reached, and x is the best point so far. Raise Options.time_limit, or "
+        "start again from result.x with this result as warm_start."
+    ),
 }

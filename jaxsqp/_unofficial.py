@@ -10,7 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax import lax
+
+from jaxsqp._arrays import entry
+from jaxsqp._run.buffers import aligned_empty
 
 set_xla_metadata: Any = None
 with contextlib.suppress(ImportError):
@@ -46,6 +50,21 @@ def call_marked(function: Callable[..., Any], *inputs: Any) -> list[Any]:
         first, *others = kernel(lax.optimization_barrier(list(map(jnp.asarray, inputs))))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier([first, *others])[: len(others) + 1 - len(inputs)]
+
+
+def live_switch() -> np.ndarray:
+    """Flags that a CPU program shares with the host, because JAX adopts an aligned array.
+
+    If it made a copy, the program would never see them change, and Ctrl-C would not stop it.
+    """
+    flags = aligned_empty((2,), np.dtype(bool))
+    flags.fill(False)
+    return flags
+
+
+def read_live(switch: Any, count: Any) -> Any:
+    """The switch as it is now. The index changes, so that the read stays inside its loop."""
+    return entry(switch, count & 1)
 
 
 def operation_name(equation: Any) -> str:

@@ -7,8 +7,8 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0"
-    # XLA aborts on a flag that it does not know, so this one is for the release it was tried on.
-    + " --xla_cpu_use_fusion_emitters=false"
+    # XLA aborts on a flag that it does not know, so these are for the release they were tried on.
+    + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     * importlib.metadata.version("jaxlib").startswith("0.10."),
 )
 

@@ -1,4 +1,4 @@
-"""Every example runs with no warning, and prints what it promises."""
+"""Every example runs with no warning, compiled as for users, and prints what it promises."""
 
 import re
 
@@ -26,6 +26,10 @@ PROMISES = {
     ),
     "price1993": (r"total +80 / 106 +(\d+) /", lambda iterations: iterations <= 105),
     "control_loop": (r"200 of 200.*warm (\d+), cold (\d+)", lambda warm, cold: 2 * warm <= cold),
+    "many_cart_poles": (
+        r"256 of 256 SUCCESS.*differences by (\S+).*from (\S+) to (\S+)",
+        lambda error, before, after: error < 1e-5 and after < 0.8 * before,
+    ),
     "learn_a_cost": (r"largest error (\S+)", lambda error: error < 1e-3),
     # 73% of the targets are within the arm's length of its base.
     "inverse_kinematics": (r"(\d+) of 5000 SUCCESS", lambda count: 3400 < count < 3700),
@@ -45,8 +49,7 @@ PROMISES = {
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     pattern, holds = PROMISES[path.stem]
-    flags = {"XLA_FLAGS": ""} if path.stem == "deblur" else {}  # which runs for long
-    output = run_python(path.read_text(encoding="utf-8"), cwd=tmp_path, timeout=600, **flags)
+    output = run_python(path.read_text(encoding="utf-8"), cwd=tmp_path, timeout=600, XLA_FLAGS="")
     found = re.search(pattern, output, re.DOTALL)
     assert found, output
     assert holds(*map(float, found.groups())), output

@@ -22,6 +22,8 @@ from jaxsqp import Options
         {"rho": 1},
         {"kappa2": 1.1},
         {"verbose": "yes"},
+        {"time_limit": -1},
+        {"time_limit": "1 s"},
     ],
     ids=str,
 )

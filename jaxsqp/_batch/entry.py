@@ -21,14 +21,14 @@ from jaxsqp._result import Result
 from jaxsqp._run.buffers import detached
 from jaxsqp._run.call import differentiable_part, prepare, to_result, warm_start_for
 from jaxsqp._run.devices import devices
+from jaxsqp._run.interrupts import interruptible, is_eager
 from jaxsqp._run.solver import Task
 
 
 def _needs_one_program(leaves: list[Any]) -> bool:
     """Whether the batch cannot pass through the host: it is traced, or holds random keys."""
-    under_jit = inputs.is_traced(jax.device_put(0))
     keys = any(jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.extended) for leaf in leaves)
-    return under_jit or keys or inputs.is_traced(leaves)
+    return keys or not is_eager(leaves)
 
 
 def _solve_in_chunks(batch: Batch, split: Split, size: int, progress: bool) -> Result:
@@ -113,15 +113,20 @@ def solve_batch(
 
     parameters, tolerances = call.task.data.parameters, call.task.tolerances
     task = Task(numbers, Data(parameters._replace(args=in_args(args)), *sides), warm, tolerances)
-    unmarked = jax.tree.map(lambda _: False, task)
-    marked = unmarked._replace(
-        x0=jax.tree.map(lambda leaf, mark: mark if is_numeric(leaf) else None, x0, marks["x0"]),
-        data=(unmarked.data.parameters._replace(args=in_args(marks["args"])), marks["bounds"]),
-        warm=jax.tree.map(lambda _: True, warm),
-    )
-    batch, split = Batch(call.solver, jax.tree.structure(task)), Split.of(task, marked)
-    if _needs_one_program(split.leaves()):
+
+    def split(task: Task) -> tuple[Batch, Split]:
+        unmarked = jax.tree.map(lambda _: False, task)
+        marked = unmarked._replace(
+            x0=jax.tree.map(lambda leaf, mark: mark if is_numeric(leaf) else None, x0, marks["x0"]),
+            data=(unmarked.data.parameters._replace(args=in_args(marks["args"])), marks["bounds"]),
+            warm=jax.tree.map(lambda _: True, warm),
+        )
+        return Batch(call.solver, jax.tree.structure(task)), Split.of(task, marked)
+
+    if _needs_one_program(jax.tree.leaves(task)):
+        batch, leaves = split(task)
         mapped = call.solver.staged.cache.get(batch, lambda: jax.jit(batch.solve_mapped))
-        return call.restore(mapped(*detached(split)))
-    with jax.set_mesh(None):  # the caller's mesh would clash with the batch's own
-        return call.restore(_solve_in_chunks(batch, split, size, progress))
+        return call.restore(mapped(*detached(leaves)))
+    # The caller's mesh would clash with the batch's own.
+    with jax.set_mesh(None), interruptible(task) as task:
+        return call.restore(_solve_in_chunks(*split(task), size, progress))

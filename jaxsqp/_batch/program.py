@@ -108,7 +108,7 @@ class Batch:
 
     def _capacity(self, batched: list[Any], most_problems: int, most_bytes: int) -> int:
         staged, options = self.solver.staged, self.solver.options
-        n, m = staged.x.size, staged.ineq.size + staged.eq.size
+        n, m = staged.x.size, staged.n_rows
         per_variable = 2 * n if self.solver.plan.hessian == "bfgs" else 30
         entries = n * (per_variable + options.history * options.max_iter) + 4 * m
         entries += Layout.of(batched).size

@@ -21,6 +21,7 @@ from jaxsqp._run.buffers import aligned_empty
 
 CHUNK_SECONDS = 0.05  # long beside the cost of a call, short beside a person's patience
 CHUNK_GROWTH = 8
+MOST_PARTS = 16  # of a chunk, at the end of a batch. A smaller part is not worth a call
 
 
 def _cores() -> int:
@@ -67,7 +68,8 @@ class _Queue:
     def take(self, wanted: int) -> slice:
         with self.lock:
             start = self.taken
-            self.taken += min(wanted, -((start - self.size) // self.workers))
+            fair = max(-((start - self.size) // self.workers), wanted // MOST_PARTS)
+            self.taken = min(start + min(wanted, fair), self.size)
             return slice(start, self.taken)
 
     def close(self) -> None:
@@ -130,15 +132,17 @@ def solve_from_host(
                 growth = min(CHUNK_GROWTH, CHUNK_SECONDS / (time.perf_counter() - began))
                 wanted = min(most, max(mesh.size, int(growth * count)))
 
-    # This thread only waits, so Ctrl-C reaches it at once. Closing the queue stops the rest.
+    # This thread only waits, so Ctrl-C reaches it at once. Closing the queue stops the rest,
+    # and the caller's switch stops the chunks that have begun.
     pool = concurrent.futures.ThreadPoolExecutor(max(workers, 1))
-    with _progress_bar(size, progress) as report, pool:
+    with _progress_bar(size, progress) as report:
         try:
             jobs = [pool.submit(work, report) for _ in range(workers if size else 0)]
             for job in concurrent.futures.as_completed(jobs):
                 job.result()
         finally:
             queue.close()
+            pool.shutdown(wait=False)
     return answers
 
 

@@ -10,6 +10,7 @@ from jax.extend.core import Literal
 
 from jaxsqp._kernels.partition import stretches
 from jaxsqp._kernels.reductions import merge_reductions
+from jaxsqp._kernels.repeats import without_repeats
 from jaxsqp._problem.jaxprs import BODIES
 from jaxsqp._unofficial import call_marked, may_mark
 
@@ -52,7 +53,7 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
     if not may_mark():
         return function(*arguments)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    merged = closed.replace(jaxpr=merge_reductions(closed.jaxpr))
+    merged = closed.replace(jaxpr=merge_reductions(without_repeats(closed.jaxpr)))
     outputs = lax.platform_dependent(
         *jax.tree.leaves(arguments),
         cpu=functools.partial(_evaluate, merged, size),

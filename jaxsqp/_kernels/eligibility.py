@@ -4,6 +4,7 @@ It fails on any that it would hand to a library, so only those listed here count
 """
 
 import math
+import weakref
 from typing import Any
 
 from jaxsqp._unofficial import operation_name
@@ -38,6 +39,14 @@ _REDUCTIONS = """
 """
 _ANY_SIZE = _CONTROL | _PICKS | frozenset((_STRUCTURE + _ELEMENTWISE).split())
 _SMALL_ONLY = frozenset(_REDUCTIONS.split())
+_ARITHMETIC = (_ANY_SIZE | _SMALL_ONLY) - _CONTROL
+
+_weights: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
+
+
+def is_arithmetic(equation: Any) -> bool:
+    """Whether it is a plain operation on arrays, with no body and no effect."""
+    return equation.primitive.name in _ARITHMETIC and not equation.effects
 
 
 def _is_large_product(equation: Any) -> bool:
@@ -83,5 +92,13 @@ def weight(equation: Any) -> float:
     total = 1.0
     for value in equation.params.values():
         for inner in value if isinstance(value, tuple) else (value,):
-            total += sum(map(weight, getattr(inner, "eqns", ())))
+            if hasattr(inner, "eqns"):
+                total += _weight_of_body(inner)
     return total
+
+
+def _weight_of_body(body: Any) -> float:
+    """It is asked for again at each level of nesting."""
+    if body not in _weights:
+        _weights[body] = sum(map(weight, body.eqns))
+    return _weights[body]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp._kernels.eligibility import is_for_one_core
+from jaxsqp._kernels.eligibility import LIBRARY_SIZE, is_for_one_core
 from jaxsqp._problem.jaxprs import variables, with_bodies
 
 SHORT = 32  # entries, up to which XLA leaves a reduction as it is
@@ -48,6 +48,8 @@ def _sweep(equation: Any) -> Sweep | None:
         axes = (len(shape) - 1,)
         if equation.params["dimension_numbers"] != ((axes, (0,)), ((), ())) or kinds[1].ndim > 1:
             return None
+        if len(shape) == 2 and math.prod(shape) < LIBRARY_SIZE:  # XLA tiles this well itself
+            return None
     is_trailing = axes == tuple(range(len(shape) - len(axes), len(shape)))
     in_cache = is_trailing or math.prod(shape[axis] for axis in axes) <= SHORT
     return Sweep(shape, axes) if axes and in_cache and math.prod(shape) > SHORT else None
@@ -60,8 +62,11 @@ def _identity(name: str, dtype: np.dtype) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=1000)
-def _merged(sweep: Sweep, names: tuple[str, ...], kinds: tuple[Any, ...], _trace: Any) -> Any:
-    """The equation that does the reductions of these `names`, on inputs of these `kinds`."""
+def _merged(sweep: Sweep, names: tuple[str, ...], kinds: tuple[Any, ...], _mesh: Any) -> Any:
+    """The equation that does the reductions of these `names`, on inputs of these `kinds`.
+
+    The mesh is here to key the cache, since a trace depends on it.
+    """
 
     @jax.jit
     def reductions(*inputs: Array) -> list[Array]:

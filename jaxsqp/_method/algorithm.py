@@ -30,7 +30,7 @@ def iterate(
 
     # Step 2. Solve the ℓ∞ QP.
     solve = functools.partial(
-        solve_subproblem, problem, method, tolerances, point, state.hessian, scales
+        solve_subproblem, problem, method, tolerances, state.clock, point, state.hessian, scales
     )
     step, merit, duals, workspace = when(
         solving, solve, Proposal(state.step, state.merit, state.duals, state.workspace)

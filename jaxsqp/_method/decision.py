@@ -20,7 +20,8 @@ class Halt(NamedTuple):
 
     due: Array
     verdict: Verdict
-    interruption: Array  # MAX_ITER, STOPPED or RUNNING
+    judged: Array  # with multipliers of its own, which the alarm may not wait for
+    interruption: Array  # MAX_ITER, STOPPED, TIME_LIMIT or RUNNING
 
 
 def test(
@@ -38,14 +39,17 @@ def test(
     verdict = judge(
         problem, tolerances, tight, point, merit, step, multipliers, state.scales, stalled
     )
-    stop, log = watch(state, verdict, proposed)
+    clock, late = tolerances.alarm.listen(state.clock, state.counts.nfev)
+    late &= ~jnp.isnan(point.f)
+    stop, log = watch(state, verdict, proposed | late)
     interruption = first_true(
         (state.counts.nit >= tolerances.max_iter, Status.MAX_ITER),
         (stop, Status.STOPPED),
+        (late, Status.TIME_LIMIT),
         otherwise=jnp.int32(RUNNING),
     )
     starved = method.safeguards.starved(
-        merit, merit.theta(problem, point.c), step.zeta, state.scales
+        merit, merit.theta(problem, point.c), step, state.scales, setbacks
     )
     restored = verdict.feasible & (merit.objective_weight == 0)
     due = verdict.outcome.optimal | verdict.level | verdict.diverged | restored
@@ -63,8 +67,8 @@ def test(
     # A KKT point that was left for a jump gives way only to a lower point.
     keep = jnp.where(state.best.optimal, ~better, is_better(state.best, verdict.outcome))
     best = select(proposed & ~keep & ~due, verdict.outcome, state.best)
-    halt = Halt(proposed & due, verdict, interruption)
-    return state._replace(setbacks=setbacks, best=best, log=log), halt
+    halt = Halt((proposed & due) | late, verdict, proposed, interruption)
+    return state._replace(setbacks=setbacks, best=best, clock=clock, log=log), halt
 
 
 def decide(problem: Problem, method: Method, state: State, halt: Halt) -> State:
@@ -82,12 +86,14 @@ def decide(problem: Problem, method: Method, state: State, halt: Halt) -> State:
             halt.verdict,
             saved,
         )
+        here = here._replace(optimal=here.optimal & halt.judged)
+        status = jnp.where(halt.judged, status, RUNNING)
         interrupted = (status == RUNNING) & (halt.interruption != RUNNING)
         status = jnp.where(interrupted, halt.interruption, status)
         not_finite = (status == Status.STALLED) & (state.last.fault != Fault.NONE)
         status = jnp.where(not_finite, jnp.int32(Status.NONFINITE), status)
-        latest = here.optimal | (status == Status.UNBOUNDED) | (status == halt.interruption)
-        latest &= here.optimal | (status != RUNNING)
+        latest = here.optimal | (status == Status.UNBOUNDED)
+        latest |= interrupted & (status != Status.TIME_LIMIT)
         keep = jnp.where(saved.optimal, ~is_better(here, saved), ~latest & is_better(saved, here))
         best = select(keep, saved, here)
         status = first_true(

@@ -60,7 +60,8 @@ def _lasting(state: State) -> tuple[Any, ...]:
 
 def bequeath(method: Method, state: State) -> Array:
     """All but the multipliers that a warm start needs, in one vector."""
-    # What was learnt while the violation alone was minimised says nothing of f.
+    # What was learnt while the violation alone was minimised says nothing of f. So it is spoilt
+    # with a NaN, and `_inherit` takes nothing from a vector that is not finite.
     mu = jnp.where(state.merit.objective_weight > 0, state.merit.mu, jnp.nan)
     lasting = _lasting(state._replace(merit=state.merit._replace(mu=mu)))
     return flatten((lasting, method.hessian.bequeath(state.hessian)), state.point.x.dtype)
@@ -76,6 +77,7 @@ def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
     multipliers = flatten(warm.multipliers, x.dtype)
     duals = Duals.guess(*cold.duals.members(x.size)[:2], multipliers, n_eq)
     usable = (warm.status == Status.SUCCESS) | (warm.status == Status.MAX_ITER)
+    usable |= warm.status == Status.TIME_LIMIT
     state, usable = cold._replace(duals=duals), usable & all_finite(multipliers)
     if warm.legacy is None:
         return select(usable, state, cold)
@@ -98,7 +100,7 @@ def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
 
 
 def initialise(
-    problem: Problem, method: Method, x0: Array, warm: WarmStart | None, log: Any
+    problem: Problem, method: Method, x0: Array, warm: WarmStart | None, clock: Any, log: Any
 ) -> State:
     """The first pass evaluates x0, and only then can H, μ and ν be given their scale."""
     lower, upper = problem.lower, problem.upper
@@ -124,12 +126,13 @@ def initialise(
         step=Step.of(Purpose.RESTART, jnp.where((x == lower) | (x == upper), inside, 0)),
         workspace=method.qp.workspace(duals, x),
         scales=scales,
-        setbacks=Setbacks(none, no, none, none, inf, zero, no, no, zero, no, none, none),
+        setbacks=Setbacks(none, no, none, none, inf, zero, no, no, inf, zero, no, none, none),
         approach=Approach(inf, none, none),
         best=Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
         last=LastTrial(x, zero, zero, jnp.int32(Fault.START)),
         counts=Counts(none, none, none),
         status=status,
+        clock=clock,
         log=log,
     )
     return state if warm is None else _inherit(method, state, warm, problem.n_eq)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon
 from jaxsqp._linalg.matrices import Jacobian
+from jaxsqp._method.alarm import Alarm
 from jaxsqp._problem.flat import Problem
 from jaxsqp._qp.linf import Duals
 
@@ -22,6 +23,7 @@ class Tolerances(NamedTuple):
     feasibility_tol: Any
     max_iter: Any
     gradient_noise: Any  # of finite differences, as a share of |f| over a variable's scale
+    alarm: Alarm
 
 
 class Point(NamedTuple):
@@ -97,6 +99,7 @@ class Step(NamedTuple):
     guarded: Array  # the cap made step 2 alter the penalties, so θ may not rise
     nonconvex: Array
     genuine: Array  # the QP aimed at ζ = 0, so its multipliers are no mere echo of μ
+    shortfall: Array  # the violation that the rows force, when neither μ nor the region does
     solves: Array  # of the QP at this point
     correction: Array  # t
     alpha: Array
@@ -107,10 +110,8 @@ class Step(NamedTuple):
         """A step that no QP proposed, or the blank for one that is pending."""
         zero, none, no = jnp.zeros((), p.dtype), jnp.int32(0), jnp.asarray(False)
         alpha = jnp.where((purpose == Purpose.RESTART) | (purpose == Purpose.TANGENT), zero, 1)
-        flag = jnp.asarray(pending)
-        return cls(
-            flag, none + purpose, p, zero, zero, no, no, no, none, jnp.zeros_like(p), alpha, none
-        )
+        of_qp = (zero, zero, no, no, no, zero, none)
+        return cls(jnp.asarray(pending), none + purpose, p, *of_qp, jnp.zeros_like(p), alpha, none)
 
 
 class Scales(NamedTuple):
@@ -149,6 +150,7 @@ class Setbacks(NamedTuple):
     work: Array  # the largest change in the slope along one step
     kinked: Array  # a step has crossed a kink, and none since has gained much
     probed: Array  # a search has failed, so rounding may be in the way
+    shortfall: Array  # of the last step that had one, unless the rows have been met since
     stationary_theta: Array  # the violation at the last stationary point of it
     returned: Array  # to that point, from one side
     runaways: Array
@@ -221,4 +223,5 @@ class State(NamedTuple):
     last: LastTrial
     counts: Counts
     status: Array
+    clock: Any  # the alarm's
     log: Any  # the watcher's

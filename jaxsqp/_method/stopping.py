@@ -110,10 +110,11 @@ def judge(
     gaps = jnp.abs(multipliers) * jnp.maximum(jnp.abs(point.c) - ROUNDINGS * rounding, 0)
     error = jnp.maximum(_worst(residual, limits), _worst(gaps, largest(limits * scale)))
     error = jnp.maximum(error, violation)
-    # Multipliers so large that their terms drown a free variable's gradient prove nothing.
-    legible = eps ** (2 / 3) * largest(jnp.where(held, 0, terms)) <= jnp.maximum(
-        largest(point.gradient), 1
-    )
+    # Multipliers so large that their terms drown a free variable's gradient prove nothing. A bound
+    # can take up more, but not so much that no one could find them again from x.
+    drowning = jnp.where(held, eps**0.75 * terms, eps ** (2 / 3) * terms)
+    drowning = jnp.where(problem.lower < problem.upper, drowning, 0)
+    legible = largest(drowning) <= jnp.maximum(largest(point.gradient), 1)
 
     # While restoring, the gradient is that of the penalty alone.
     theta, left = merit.theta(problem, point.c), largest(residual * scale)

@@ -1,10 +1,11 @@
 """Step 2: the ℓ∞ QP, which is solved again whenever it raises the penalties."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxsqp._arrays import select
+from jaxsqp._arrays import largest, select
 from jaxsqp._method.method import Method
 from jaxsqp._method.penalty import raise_penalties, raise_to_cover
 from jaxsqp._method.state import Merit, Point, Scales, Step, Tolerances
@@ -12,6 +13,7 @@ from jaxsqp._problem.flat import Problem
 from jaxsqp._qp.linf import Duals, LinfQP
 
 NOISE_ROUNDINGS = 2
+INSIDE = 0.9  # the share of the bound (14) within which it has not held a step back
 
 
 class Proposal(NamedTuple):
@@ -27,6 +29,7 @@ def solve_subproblem(
     problem: Problem,
     method: Method,
     tolerances: Tolerances,
+    clock: Any,
     point: Point,
     hessian: Any,
     scales: Scales,
@@ -56,7 +59,8 @@ def solve_subproblem(
         most_mu=method.safeguards.most_mu(merit, step),
     )
     guess = duals._replace(multipliers=duals.multipliers / weights)
-    solution, workspace = method.qp.solve(qp, guess, workspace)
+    rings = functools.partial(tolerances.alarm.rings_in_qp, clock, point.x.size + problem.n_rows)
+    solution, workspace = method.qp.solve(qp, guess, workspace, rings)
 
     model_change = qp.gradient @ solution.p + 0.5 * solution.curvature
     merit = select(
@@ -79,6 +83,7 @@ def solve_subproblem(
         guarded=step.guarded | capped,
         nonconvex=solution.nonconvex,
         genuine=solution.duals.working_set[0] | (solution.zeta == 0),
+        shortfall=jnp.where(largest(solution.p / limit) < INSIDE, solution.shortfall, 0),
         solves=step.solves + solution.finished,
     )
     # Step 6's estimates are these multipliers.

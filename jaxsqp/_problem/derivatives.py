@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -120,18 +120,17 @@ class Functions(NamedTuple):
     staged: Staged
     parameters: Parameters
 
-    def each(self) -> list[tuple[Function, Flat]]:
-        """Every function that gives something, and the same as a function of x."""
+    def each(self, names: Collection[str] = NAMES) -> list[tuple[Function, Flat]]:
+        """Every function that gives some of these parts, and the same as a function of x."""
+        chosen = (own.only(names) for own in self.staged.functions)
         return [
-            (own, lambda x, own=own: own.evaluate(self.parameters, x)[0])  # type: ignore[misc]
-            for own in self.staged.functions
-            if own.size
+            (own, functools.partial(own.evaluate, self.parameters)) for own in chosen if own.size
         ]
 
-    def split(self, blocks: Sequence[Array]) -> list[Array]:
-        """From a block for each function, the rows of f, of ineq and of eq."""
+    def split(self, blocks: Sequence[Array], names: Collection[str] = NAMES) -> list[Array]:
+        """From a block for `each` function, the rows of f, of ineq and of eq."""
         found = dict.fromkeys(NAMES, blocks[0][:0])
-        for (own, _), block in zip(self.each(), blocks, strict=True):
+        for (own, _), block in zip(self.each(names), blocks, strict=True):
             ends = np.cumsum([layout.size for _, layout in own.gives])[:-1]
             parts = jnp.split(block, ends) if len(ends) else [block]
             found.update(zip(dict(own.gives), parts, strict=True))
@@ -146,12 +145,9 @@ class Functions(NamedTuple):
         return self.split([function(x) for _, function in self.each()])
 
     def rows(self, x: Array) -> Array:
-        """c alone. A function that gives only f is not run."""
-        blocks = [
-            function(x) if len(own.gives) > 1 or own.name != "f" else jnp.zeros(1, x.dtype)
-            for own, function in self.each()
-        ]
-        return jnp.concatenate(self.split(blocks)[1:])
+        """c alone. Nothing is run that only f needs."""
+        blocks = [function(x) for _, function in self.each(NAMES[1:])]
+        return jnp.concatenate(self.split(blocks, NAMES[1:])) if blocks else x[:0]
 
     def _sums(self, weights: Array) -> list[tuple[str, Flat]]:
         parts = dict(zip(NAMES, jnp.split(weights, [1, 1 + self.staged.ineq.size]), strict=True))
@@ -179,7 +175,9 @@ class Functions(NamedTuple):
                 lambda: jax.vmap(jax.vjp(reverse, x)[1])(directions)[0],
                 lambda: along(lambda x: _by_columns(total, x)[0], x, directions),
             )
-            return _first_that_works(ways[: 3 - cheaply], functools.partial(_no_second, name))
+            return _first_that_works(
+                ways[:2] if cheaply else ways, functools.partial(_no_second, name)
+            )
 
         terms = [of(*pair) for pair in self._sums(weights)]
         return sum(terms[1:], terms[0])

@@ -114,8 +114,5 @@ class Problem:
 
     def aux(self, x: Array) -> list[Any]:
         """The arrays in f's `aux`."""
-        f = self.staged.functions[0]
-        if len(f.jaxpr.outvars) == 1:  # or its effects would still run
-            return []
         with self._as_the_user_wrote():
-            return f.evaluate(self.data.parameters, x, slice(1, None))
+            return self.staged.functions[0].aux(self.data.parameters, x)

@@ -19,6 +19,7 @@ BODIES = {
     "while": ("cond_jaxpr", "body_jaxpr"),
     "cond": ("branches",),
 }
+WORTH_SHARING = 4096  # entries. Smaller arrays may be one by chance, and not in the next call
 
 
 def variables(atoms: Iterable[Any]) -> list[Any]:
@@ -36,9 +37,10 @@ def live_equations(jaxpr: Any, outputs: Sequence[Any]) -> list[Any]:
     return kept[::-1]
 
 
-def restricted(jaxpr: Any, outputs: slice) -> Any:
+def restricted(jaxpr: Any, outputs: slice | Sequence[int]) -> Any:
     """The trace with only these outputs, and what they need."""
-    wanted = jaxpr.outvars[outputs]
+    given = jaxpr.outvars
+    wanted = given[outputs] if isinstance(outputs, slice) else [given[k] for k in outputs]
     return jaxpr.replace(outvars=wanted, eqns=live_equations(jaxpr, wanted))
 
 
@@ -67,6 +69,16 @@ def digest(value: Any) -> Hashable:
     return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
 
 
+def _address(array: Any) -> Hashable:
+    """A key by which functions share a large array, and so the work that they do with it."""
+    if np.size(array) < WORTH_SHARING:
+        return object()
+    if isinstance(array, jax.Array):
+        return id(array)
+    view = np.asarray(array)
+    return view.ctypes.data, view.shape, view.strides, view.dtype
+
+
 class Contents:
     """What a trace holds. Two traces with equal `structure` differ only in the two lists.
 
@@ -76,6 +88,8 @@ class Contents:
     def __init__(self, *traces: Any) -> None:
         self.scalars: list[np.ndarray] = []
         self.arrays: list[Any] = []
+        self.places: list[int] = []  # in `arrays`, of each that is met
+        self._seen: dict[Hashable, int] = {}
         self.rules: set[str] = set()  # custom derivatives, which the structure does not cover
         self.is_opaque = False  # it holds an array that cannot be passed as data
         self.structure = tuple(self._trace(trace, True) for trace in traces)
@@ -86,9 +100,11 @@ class Contents:
             return aval, digest(value)
         if is_literal and not aval.shape:
             self.scalars.append(np.array(value, aval.dtype))
-        else:
+            return aval
+        self.places.append(self._seen.setdefault(_address(value), len(self.arrays)))
+        if self.places[-1] == len(self.arrays):
             self.arrays.append(value)
-        return aval
+        return aval, self.places[-1]
 
     def _trace(self, trace: Any, opened: bool) -> Hashable:
         jaxpr, consts = getattr(trace, "jaxpr", trace), getattr(trace, "consts", ())
@@ -142,7 +158,7 @@ class Contents:
 
 
 def refill(trace: Any, scalars: Iterator[Any], arrays: Iterator[Any]) -> Any:
-    """The trace as a function, with new values in the order that `Contents` lists them."""
+    """The trace as a function, with new values in the order that `Contents` met them."""
 
     def atoms(found: Iterable[Any]) -> list[Any]:
         types: list[Any] = [a.aval if isinstance(a, Literal) else None for a in found]

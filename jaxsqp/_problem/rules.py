@@ -57,14 +57,16 @@ def _written_out(closed: Any, moving: Sequence[bool], least: int, most: int) -> 
     return tuple(keys) if least == most or rules <= seen else object()
 
 
-def rules_key(closed: Any, moving: Sequence[bool] | None, second: bool) -> Hashable:
+def rules_key(closed: Any, parts: int, moving: Sequence[bool] | None, second: bool) -> Hashable:
     """A key that is equal only if the rules agree, in all derivatives that may be taken.
 
-    The solver takes first or `second` derivatives of the first output in x, the first input. If
-    some inputs are `moving`, the solution and the other outputs may be differentiated to any order.
+    The solver takes first or `second` derivatives of the first outputs, the `parts`, in x, the
+    first input. If some inputs are `moving`, the solution and the other outputs may be
+    differentiated to any order.
     """
     values, aux = (
-        closed.replace(jaxpr=restricted(closed.jaxpr, own)) for own in (slice(1), slice(1, None))
+        closed.replace(jaxpr=restricted(closed.jaxpr, own))
+        for own in (slice(parts), slice(parts, None))
     )
     if moving is None:
         return _written_out(

@@ -6,7 +6,7 @@ The functions are traced on every call, so nothing that they read can go stale.
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -65,7 +65,23 @@ class Function(NamedTuple):
     def size(self) -> int:
         return sum(layout.size for _, layout in self.gives)
 
-    def evaluate(self, parameters: Parameters, x: Array, outputs: slice = slice(1)) -> list[Array]:
+    def only(self, names: Collection[str]) -> "Function":
+        """The function with these parts alone. A derivative then makes no pass through the rest."""
+        places = [k for k, (name, _) in enumerate(self.gives) if name in names]
+        gives = tuple(self.gives[k] for k in places)
+        return Function(self.name, restricted(self.jaxpr, places), gives)
+
+    def evaluate(self, parameters: Parameters, x: Array) -> Array:
+        """Its parts, end to end."""
+        return jnp.concatenate(self._run(slice(len(self.gives)), parameters, x))
+
+    def aux(self, parameters: Parameters, x: Array) -> list[Array]:
+        """The arrays that follow them."""
+        if len(self.jaxpr.outvars) == len(self.gives):  # or its effects would still run
+            return []
+        return self._run(slice(len(self.gives), None), parameters, x)
+
+    def _run(self, outputs: slice, parameters: Parameters, x: Array) -> list[Array]:
         jaxpr = restricted(self.jaxpr, outputs)
         return jax.core.eval_jaxpr(jaxpr, (), x, *jax.tree.leaves(parameters))
 
@@ -117,17 +133,17 @@ _families = Cache(MOST_PROBLEMS)
 
 
 def _opened(
-    traces: Sequence[Trace], arrays: Any, scalars: Any, each_scalar: Callable[[Any], Any]
+    traces: Sequence[Trace], contents: Contents, scalars: Any, each_scalar: Callable[[Any], Any]
 ) -> list[Any]:
     """Each trace again, now of x, `args`, the arrays and the scalars."""
 
     def one(index: int) -> Any:
         def function(x: Array, args: Any, arrays: Any, scalars: Any) -> list[Array]:
-            sources = iter(each_scalar(scalars)), iter(arrays)
+            sources = iter(each_scalar(scalars)), (arrays[k] for k in contents.places)
             return [refill(own.closed, *sources) for own in traces[: index + 1]][-1](x, *args)
 
         x, *args = traces[index].closed.in_avals
-        return jax.make_jaxpr(function)(x, args, list(map(jax.typeof, arrays)), scalars)
+        return jax.make_jaxpr(function)(x, args, list(map(jax.typeof, contents.arrays)), scalars)
 
     return [one(index) for index in range(len(traces))]
 
@@ -148,7 +164,7 @@ def _functions(
             next(sources[s.dtype.name]) if s.dtype.name in given else s for s in contents.scalars
         )
 
-    opened = _opened(traces.functions, contents.arrays, changing, each_scalar)
+    opened = _opened(traces.functions, contents, changing, each_scalar)
     pairs = zip(traces.functions, opened, strict=True)
     return tuple(Function(own.name, closed.jaxpr, own.gives) for own, closed in pairs)
 
@@ -157,12 +173,13 @@ def _rules_key(
     traces: Traces, contents: Contents, inputs: list[Any], second: bool, transformed: bool
 ) -> Hashable:
     """What the custom rules do, with no values in it but those that the rules hold."""
-    opened = _opened(traces.functions, contents.arrays, contents.scalars, iter)
+    opened = _opened(traces.functions, contents, contents.scalars, iter)
     values, moving = [*inputs, *contents.arrays], None
     if transformed or is_traced(values):
         # Only a traced value can be differentiated, or one that stands for a batch of them.
         moving = [True, *map(is_abstract, values), *[False] * len(contents.scalars)]
-    return tuple(rules_key(closed, moving, second) for closed in opened)
+    pairs = zip(opened, traces.functions, strict=True)
+    return tuple(rules_key(closed, len(own.gives), moving, second) for closed, own in pairs)
 
 
 def stage(

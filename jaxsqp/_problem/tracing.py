@@ -39,11 +39,11 @@ class Outputs(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """One function of a flat x and the inputs. It gives one vector, and then any `aux`."""
+    """One function of a flat x and the inputs. It gives a vector for each part, then `aux`."""
 
     name: str
     closed: Any
-    gives: tuple[tuple[str, Layout], ...]  # the parts of the vector, by their `NAMES`
+    gives: tuple[tuple[str, Layout], ...]  # the parts, by their `NAMES`
 
 
 class Traces(NamedTuple):
@@ -116,7 +116,7 @@ def _trace_one(
         seen.append(tuple((key, Layout.of(part)) for key, part in parts.items()))
         found = jax.tree.leaves(aux)
         seen.append(rebuild(aux, (0 if is_numeric(leaf) else leaf for leaf in found)))
-        return [flatten(list(parts.values()), x.dtype), *filter(is_numeric, found)]
+        return [*(flatten(part, x.dtype) for part in parts.values()), *filter(is_numeric, found)]
 
     vector = jax.ShapeDtypeStruct((x.layout.size,), x.dtype)
     try:

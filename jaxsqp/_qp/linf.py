@@ -1,11 +1,14 @@
 """The ℓ∞ QP (8, 9), and what the method may ask of a solver for it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._linalg.matrices import Jacobian, Symmetric
+
+Pause = Callable[[Array], Array]  # whether to leave a QP unfinished, after so many steps
 
 
 class LinfQP(NamedTuple):
@@ -101,6 +104,7 @@ class QPSolution(NamedTuple):
     zeta: Array
     duals: Duals
     raised_mu: Array  # p is not the step for the given μ, which must be raised to suit it
+    shortfall: Array  # the violation left by a solver that tried for ζ = 0 at any μ, and could not
     cap_multiplier: Array
     curvature: Array  # pᵀHp, with H as convex as the solver made it
     nonconvex: Array  # H curves downwards along the working set
@@ -113,7 +117,9 @@ class QPSolver(Protocol):
     def workspace(self, duals: Duals, x: Array) -> Any:
         """The workspace before the first QP."""
 
-    def solve(self, qp: LinfQP, guess: Duals, workspace: Any) -> tuple[QPSolution, Any]:
+    def solve(
+        self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause
+    ) -> tuple[QPSolution, Any]:
         """Go on with the QP that the workspace left unfinished, or else begin this one."""
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsqp._method.alarm import Alarm
 from jaxsqp._method.start import WarmStart, scale_in
 from jaxsqp._method.state import Tolerances
 from jaxsqp._options import Options, static_part, tolerance
@@ -111,7 +112,8 @@ def prepare(
     """
     real = x.dtype.type
     tol, of_rows = (real(tolerance(options, name, x.dtype)) for name in ("tol", "feasibility_tol"))
-    tolerances = Tolerances(tol, of_rows, np.int32(options.max_iter), real(0))
+    seconds = options.time_limit and np.float32(min(options.time_limit, 1e30))
+    tolerances = Tolerances(tol, of_rows, np.int32(options.max_iter), real(0), Alarm(seconds, None))
     traces = trace(functions, x, args, has_aux)
     second = may_need_hessians(x.layout.size, options)
     staged, parameters = stage(traces, x, args, second, is_traced((bounds, batch)))

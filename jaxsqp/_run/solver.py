@@ -75,8 +75,8 @@ class Solver:
 
     @lean_tracing()
     def start(self, task: Task) -> State:
-        log = self._watcher.blank_log(task.x0)
-        return initialise(self.problem(task.data), self._method, task.x0, task.warm, log)
+        clock, log = task.tolerances.alarm.first_clock(), self._watcher.blank_log(task.x0)
+        return initialise(self.problem(task.data), self._method, task.x0, task.warm, clock, log)
 
     def unfinished(self, state: State) -> Array:
         # The second test always holds. But XLA spends a second or so looking for the trip count

@@ -21,6 +21,7 @@ from jaxsqp._problem.derivatives import (
     product_rounding,
     summed_rows,
 )
+from jaxsqp._problem.tracing import NAMES
 from jaxsqp._sparsity.search import LONGEST_SPARSE_ROW, MOST_LONG_ROWS, colours
 
 
@@ -96,7 +97,7 @@ class SparseDerivatives:
         """The sum of the gradients in each group."""
         groups = np.append(0, self.groups)
         sums = jnp.zeros((groups.max() + 1, x.size), x.dtype)
-        for own, function in functions.each():
+        for own, function in functions.each(NAMES if np.any(self.groups >= 0) else ["f"]):
             used, numbers = np.unique(
                 np.append(-1, groups[functions.places(own)]), return_inverse=True
             )

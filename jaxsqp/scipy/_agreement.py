@@ -37,7 +37,7 @@ def _traced_values(functions: Sequence[InJax], points: np.ndarray) -> list[np.nd
     staged, parameters = stage(traces, x, (), second=False, transformed=False)
 
     def values(parameters: Parameters, x: Array) -> list[Array]:
-        return staged.functions[0].evaluate(parameters, x, slice(1, None))
+        return staged.functions[0].aux(parameters, x)
 
     compiled = staged.cache.get("values", lambda: jax.jit(values))
     return [

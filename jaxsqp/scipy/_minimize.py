@@ -17,6 +17,7 @@ from jaxsqp._problem.flat import solver_numerics
 from jaxsqp._problem.layout import Variables
 from jaxsqp._result import History
 from jaxsqp._run.call import differentiable_part, prepare, to_result
+from jaxsqp._run.interrupts import run_eagerly
 from jaxsqp._run.planning import LARGEST_BFGS
 from jaxsqp._run.solver import Answer, Solver
 from jaxsqp._run.watch import Observer, Watcher
@@ -150,7 +151,8 @@ def _solve(
         answer = run_stepwise(solver, task, hosts, stencil, watcher)
     else:
         run = solver_numerics()(solver.run_mappable)
-        answer = solver.staged.cache.get(("answer", solver), lambda: jax.jit(run))(task)
+        jitted = solver.staged.cache.get(("answer", solver), lambda: jax.jit(run))
+        answer = run_eagerly(jitted, task, in_worker=False)
     return _translate_result(solver, answer, functions[0], hosts)
 
 

@@ -1,8 +1,10 @@
 """The steps of Algorithm A, each made to happen and watched through the history."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import OPTIMISED
 
 import jaxsqp
 from jaxsqp._method import arc_search
@@ -120,7 +122,8 @@ def test_steering_round_an_obstacle_never_takes_many_iterations():
         return jaxsqp.Outputs(5 * miss + x @ x / 10, 0.25 - (east - 1.5) ** 2 - (north - 0.2) ** 2)
 
     goals = np.random.default_rng(0).uniform([2.5, -0.5], [3.5, 0.5], (2000, 2))
-    start, shared = np.repeat([0.5, 0], 15), {"x0": False}
-    results = jaxsqp.solve_batch(model, start, args=(goals,), bounds=(-2, 2), batched=shared)
+    start = np.repeat([0.5, 0], 15)
+    solve = jax.vmap(lambda goal: jaxsqp.solve(model, start, args=(goal,), bounds=(-2, 2)))
+    results = jax.jit(solve, compiler_options=OPTIMISED)(goals)
     assert results.success.all()
     assert results.nfev.max() < 80

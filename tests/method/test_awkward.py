@@ -145,6 +145,15 @@ def test_a_cusp_that_has_no_multipliers(program):
     np.testing.assert_allclose(result.x, [1, 0], atol=1e-4 if program.tune_for_cpu else 2.2e-3)
 
 
+def test_a_success_beside_a_cusp_has_multipliers_that_can_be_found_again():
+    problem = {"ineq": lambda x: x[1] - (1 - x[0]) ** 3, "bounds": (0, None)}
+    for start in np.random.default_rng(0).uniform(0, 0.01, (10, 2)):
+        result = jaxsqp.solve(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, start, **problem)
+        np.testing.assert_allclose(result.x, [1, 0], atol=1e-4)
+        # The row and the bound on x₁ have normals that differ by this angle.
+        assert not result.success or 3 * (1 - result.x[0]) ** 2 > 1e-12
+
+
 def test_a_pulse_at_a_unix_time(program):
     offsets, heights = np.array([-1.0, 0, 1]), np.array([0.3, 1, 0.4])
 

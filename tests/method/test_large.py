@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
@@ -121,4 +122,12 @@ def test_steering_a_particle_from_a_start_whose_rows_are_out_of_reach():
     result = jaxsqp.solve(lambda z: z["time"], start, eq=defects, bounds=bounds)
     assert result.success, result
     assert result.nit < 40
-    np.testing.assert_allclose(result.fun, 0.554571, atol=2e-6)  # as the COPS collection reports
+
+    def misses(unknowns):
+        """By Pontryagin's principle the angle's tangent is linear in time, and here symmetric."""
+        time, first = unknowns
+        angle = np.arctan(first * (1 - 2 * t))
+        gains = scipy.integrate.simpson([np.cos(angle), time * (1 - t) * np.sin(angle)], x=t)
+        return thrust * time * gains - [speed, height]
+
+    np.testing.assert_allclose(result.fun, scipy.optimize.fsolve(misses, [0.5, 1])[0], atol=2e-6)

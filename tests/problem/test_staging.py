@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 from jax.experimental.sparse import BCOO
 from scipy.optimize import Bounds
-from support import distance, rosenbrock
+from support import QUICK, distance, rosenbrock
 
 import jaxsqp
 from jaxsqp._problem import staging
@@ -23,7 +23,7 @@ SETTING = None
 
 
 def minimiser(f, **settings):
-    result = jaxsqp.solve(f, 0.0, **settings)
+    result = jaxsqp.solve(f, 0.0, options=QUICK, **settings)
     assert result.success
     return pytest.approx(float(result.x), abs=1e-7)
 
@@ -307,3 +307,13 @@ def test_one_trace_refilled_with_the_values_of_another_computes_the_other(name):
 def test_what_cannot_be_passed_as_data_is_part_of_the_structure(build):
     first, same, other = (Contents(jax.make_jaxpr(build(a))(1.0)) for a in (2.0, 2.0, 3.0))
     assert first.structure == same.structure != other.structure
+
+
+def test_a_large_array_may_be_shared_by_two_functions_and_then_not():
+    def nearest(target, floor):
+        return jaxsqp.solve(
+            lambda x: jnp.mean((x - target) ** 2), 0.0, ineq=lambda x: 2 * jnp.mean(floor) - x
+        ).x
+
+    ones = np.ones(5000)
+    np.testing.assert_allclose([nearest(ones, ones), nearest(ones, 3 * ones)], [2, 6])

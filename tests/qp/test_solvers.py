@@ -55,15 +55,19 @@ def draw(kind, rng, small=1e-6, scale=30.0):
     return LinfQP(gradient, hessian, values, rows, 0 * values, EQUALITIES, *box, mu, nu, cap, mu)
 
 
+def never(_steps):
+    return jnp.asarray(False)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def solved(solver, dtype, qp):
     qp = jax.tree.map(lambda leaf: leaf.astype(dtype), qp)._replace(n_eq=EQUALITIES)
     guess = Duals.guess(qp.lower == 0, qp.upper == 0, 0 * qp.values, EQUALITIES)
     blank = solver.workspace(guess, qp.gradient)
-    unsolved = jax.eval_shape(lambda: solver.solve(qp, guess, blank)[0])
+    unsolved = jax.eval_shape(lambda: solver.solve(qp, guess, blank, never)[0])
     first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), unsolved), blank
     return jax.lax.while_loop(
-        lambda last: ~last[0].finished, lambda last: solver.solve(qp, guess, last[1]), first
+        lambda last: ~last[0].finished, lambda last: solver.solve(qp, guess, last[1], never), first
     )
 
 

@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxsqp._kernels import in_kernels
 from jaxsqp._kernels.partition import stretches
+from jaxsqp._kernels.repeats import without_repeats
 from jaxsqp._unofficial import TESTED_RELEASES
 
 RNG = np.random.default_rng(0)
@@ -81,6 +82,16 @@ def test_a_library_routine_in_a_loop_runs_between_kernels(name):
     assert np.inf in weights(LIBRARY[name])
 
 
+def test_repeats_are_worked_out_once_and_different_values_are_kept_apart():
+    def repetitive(x):
+        first, second = jnp.unstack(x[:62].reshape(2, 31))[0], jnp.unstack(x[:62].reshape(2, 31))[1]
+        waves = jnp.sin(2 * x[:31]) + jnp.sin(2 * x[:31]) * jnp.sin(3 * x[:31])
+        return waves + first / second, 1 / (x * 0.0), 1 / (x * -0.0)
+
+    count_kernels(repetitive)
+    assert str(without_repeats(jax.make_jaxpr(repetitive)(START).jaxpr)).count("sin ") == 2
+
+
 def test_operations_on_a_large_array_stay_outside():
     assert np.inf in weights(lambda x: jnp.sin(MATRIX[:, :, None] * x))
 
@@ -90,7 +101,7 @@ def test_a_long_trace_is_cut_and_loses_its_dead_code():
         first = x
         for _ in range(10):
             jnp.exp(x)
-            x = jnp.sin(x) + first
+            x = jnp.tanh(x) + first
         return x, first, 1.0
 
     assert weights(chain, size=8) == [8, 8, 4]

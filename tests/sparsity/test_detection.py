@@ -162,3 +162,21 @@ def test_the_search_finds_any_pattern_and_colours_it(seed):
     assert found.nnz <= 1.001 * truth.nnz
     colours = search.colours(short)
     assert (short @ (colours[:, None] == np.arange(colours.max() + 1))).max() == 1
+
+
+def test_derivatives_that_round_as_a_gpus_products_do_pass_for_their_pattern():
+    """TF32 keeps ten bits of each factor."""
+    coarse = jax.custom_jvp(lambda x: x)
+    coarse.defjvps(lambda change, _, x: jax.lax.reduce_precision(change, 8, 10))
+    target = np.sin(np.arange(200, dtype=np.float32))
+
+    def pairs(x):
+        return coarse(0.7 * x[::2]) + coarse(1.3 * x[1::2])
+
+    options = jaxsqp.Options(structure="sparse", tol=1e-2)
+    result = jaxsqp.solve(
+        lambda x: jnp.sum((x - target) ** 2), 0 * target, eq=pairs, options=options
+    )
+    assert result.success, result
+    along = target.reshape(-1, 2) @ [1.3, -0.7] / (1.3**2 + 0.7**2)
+    np.testing.assert_allclose(result.x, np.outer(along, [1.3, -0.7]).ravel(), atol=5e-3)

@@ -86,7 +86,7 @@ class BFGS:
         usable = (modelled > tiny(u) ** 1.5) & all_finite(u, root_change, inverse_change)
         updated = Factored(
             resize * root + u[:, None] * root_change,
-            inverse_root / resize + s[:, None] * inverse_change,
+            (1 / resize) * inverse_root + s[:, None] * inverse_change,
         )
         return select(usable, Factors(updated, jnp.maximum(memory.age, LEARNING)), memory), sound
 

@@ -26,10 +26,10 @@ def halve(alpha: Array, *_: Any) -> Array:
     return alpha / 2
 
 
-def is_starved(merit: Merit, theta: Array, zeta: Array, scales: Scales) -> Array:
+def is_starved(merit: Merit, theta: Array, step: Step, scales: Scales, setbacks: Setbacks) -> Array:
     """μ starts at 1 whatever f is, so it must dwarf that as well as f's slope."""
     at_least_one = scales._replace(slope=jnp.maximum(scales.slope, 1))
-    return restoration.is_starved(merit, theta, zeta, at_least_one)
+    return restoration.is_starved(merit, theta, step, at_least_one, setbacks)
 
 
 def review(setbacks: Setbacks, step: Step, trial: Trial, s: Array, *_: Any) -> Setbacks:
@@ -52,7 +52,7 @@ def give_up(
 ) -> Remedy:
     """Whatever halts the method ends it, but for a doubtful KKT point, where it starts afresh."""
     look = is_new(verdict.outcome, best) & (verdict.outcome.doubt != Doubt.NONE)
-    starved = is_starved(merit, merit.theta(problem, point.c), step.zeta, scales)
+    starved = is_starved(merit, merit.theta(problem, point.c), step, scales, setbacks)
     status = first_true(
         (look, RUNNING),
         (verdict.outcome.optimal, Status.SUCCESS),

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true
-from jaxsqp._method.state import Merit, Phase, Scales, Setbacks
+from jaxsqp._method.state import Merit, Phase, Scales, Setbacks, Step
 from jaxsqp._method.stopping import Verdict
 
 STARVATION = -0.575  # the penalty dwarfs f when its slope is ε to this power of all of f's
+SAME_CONFLICT = 0.5  # the share of the last shortfall. Near a solution it falls much faster
 
 
 class Turn(NamedTuple):
@@ -25,10 +26,11 @@ class Turn(NamedTuple):
     infeasible: Array
 
 
-def is_starved(merit: Merit, theta: Array, zeta: Array, scales: Scales) -> Array:
-    """Whether the penalty dwarfs the objective, and still the step stays infeasible."""
+def is_starved(merit: Merit, theta: Array, step: Step, scales: Scales, setbacks: Setbacks) -> Array:
+    """Whether the step stays infeasible though the penalty dwarfs f, or the rows conflict again."""
     unit = jnp.where(scales.slope > 0, scales.slope, 1) * scales.variables.size
-    starved = (merit.slope(theta) > epsilon(theta) ** STARVATION * unit) & (zeta > theta / 2)
+    starved = (merit.slope(theta) > epsilon(theta) ** STARVATION * unit) & (step.zeta > theta / 2)
+    starved |= step.shortfall > SAME_CONFLICT * setbacks.shortfall
     return starved & (merit.objective_weight > 0)
 
 

@@ -70,14 +70,21 @@ def review(
     kinked &= trial.achieved < KINK * jnp.maximum(jnp.abs(trial.point.f), KINK * scales.f)
     descended = trial.accepted & trial.descended & ~kinked
     idle = jnp.where(descended, 0, setbacks.idle + 1)
-    # A tiny step that was cut hard suggests noise in f, which the probe will measure.
-    noisy = ~setbacks.probed & (step.alpha < CUT_HARD) & (reach < eps**0.5)
+    # A tiny step that was cut hard suggests noise, as does a vain one of a few roundings. The
+    # probe will measure it.
+    vain = ~descended & (reach < LEAST_ROUNDINGS * eps)
+    noisy = ~setbacks.probed & (vain | ((step.alpha < CUT_HARD) & (reach < eps**0.5)))
     failed = (reach == 0) | noisy | (idle >= IDLE_LIMIT * (1 + setbacks.failures))
     # A repaired H may gain a little each time and never arrive.
     recovered = descended & ~failed & ((setbacks.failures < REPAIR) | (reach > eps ** (1 / 3)))
     return setbacks._replace(
         unanswered=failed,
         kinked=kinked,
+        shortfall=first_true(
+            (step.shortfall > 0, step.shortfall),
+            (step.zeta == 0, jnp.inf),
+            otherwise=setbacks.shortfall,
+        ),
         failures=jnp.where(recovered, 0, setbacks.failures + failed),
         idle=jnp.where(failed, 0, idle),
         work=jnp.maximum(
@@ -100,7 +107,7 @@ def remedy(
     theta = merit.theta(problem, point.c)
     failed, optimal = setbacks.unanswered, verdict.outcome.optimal
     exhausted = failed & (setbacks.failures >= GIVE_UP)
-    starved = is_starved(merit, theta, step.zeta, scales)
+    starved = is_starved(merit, theta, step, scales, setbacks)
     phase, jump, returned, infeasible = next_phase(setbacks, verdict, theta, starved, exhausted)
     # A KKT point at which H curves downwards may be a saddle, which a jump will leave.
     doubt = jnp.where(is_new(verdict.outcome, best), verdict.outcome.doubt, Doubt.NONE)
@@ -138,6 +145,7 @@ def remedy(
         unanswered=jnp.asarray(False),
         failures=jnp.where(switch, 0, setbacks.failures),
         best_error=jnp.where(switch, jnp.inf, setbacks.best_error),
+        shortfall=jnp.where(switch, jnp.inf, setbacks.shortfall),
         probed=setbacks.probed | probe,
         stationary_theta=jnp.where(jump, theta, setbacks.stationary_theta),
         returned=jnp.where(jump, returned, setbacks.returned),

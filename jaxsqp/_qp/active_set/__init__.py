@@ -10,7 +10,7 @@ from jaxsqp._qp.active_set import admm, head_start
 from jaxsqp._qp.active_set.basis import Basis, active_basis, empty_basis
 from jaxsqp._qp.active_set.pivoting import solve_from
 from jaxsqp._qp.active_set.whitened import whiten
-from jaxsqp._qp.linf import Duals, LinfQP, QPSolution
+from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,13 +24,17 @@ class ActiveSet:
             return None
         return empty_basis(x.size + 1, duals.working_set.size, x.dtype)
 
-    def solve(self, qp: LinfQP, guess: Duals, workspace: Any) -> tuple[QPSolution, Basis | None]:
+    def solve(
+        self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause
+    ) -> tuple[QPSolution, Basis | None]:
         whitened, n = whiten(qp), qp.gradient.size
         if workspace is not None:
             workspace = head_start.refresh(whitened, guess.working_set, workspace)
         held, basis = guess.working_set, workspace
+        if basis is None:
+            basis = empty_basis(n + 1, held.size, qp.gradient.dtype)
+        basis = head_start.with_zeta(whitened, held, basis)
         if self.use_osqp:
-            basis = empty_basis(n + 1, held.size, qp.gradient.dtype) if basis is None else basis
             held, basis = admm.working_set(
                 whitened, qp.n_eq, held, qp.spread(guess.multipliers), basis
             )
@@ -47,6 +51,7 @@ class ActiveSet:
             zeta=jnp.where(held[0], 0, jnp.maximum(w[0], 0)),
             duals=duals,
             raised_mu=jnp.asarray(False),
+            shortfall=jnp.zeros_like(qp.mu),
             cap_multiplier=multipliers[n + 1],
             curvature=y[1:] @ y[1:],
             nonconvex=jnp.asarray(False),
@@ -56,4 +61,4 @@ class ActiveSet:
 
     def shortest(self, jacobian: Any, rows: Array, scale: Array, change: Array) -> Array:
         basis = active_basis(jacobian.array * scale, rows)
-        return scale * (basis.by_slot(change) @ basis.vectors)
+        return scale * (basis.by_slot(change) @ basis.vectors)[: scale.size]

@@ -60,13 +60,13 @@ def working_set(
     """Step from the last QP's working set and multipliers until the set stays as it is."""
 
     def step(last: _Progress) -> _Progress:
-        basis = release_all(last.basis, ~last.held)
-        basis, _ = admit_all(basis, last.held & ~basis.admitted, qp.normal)
+        basis, _ = admit_all(last.basis, last.held & ~last.basis.admitted, qp.normal)
         multipliers = _step(qp, basis, last.multipliers)
         held = _one_side_each(multipliers > 0, basis.admitted, n_eq)
         # Far more than can be independent is no guess, and would only churn the basis.
         held = jnp.where(jnp.sum(held) > basis.taken.size + SURPLUS, last.held, held)
-        return _Progress(basis, held, multipliers, last.steps + 1, jnp.any(held != last.held))
+        changed = jnp.any(held != last.held)
+        return _Progress(release_all(basis, ~held), held, multipliers, last.steps + 1, changed)
 
     first = _Progress(
         basis, held & jnp.isfinite(qp.limits), multipliers, jnp.int32(0), jnp.asarray(True)

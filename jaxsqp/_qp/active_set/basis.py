@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsqp._arrays import entry, epsilon, length, position, when
 
 DEPENDENCE_ROUNDINGS = 32
+REGISTER = 4  # numbers
 
 
 class Basis(NamedTuple):
@@ -23,7 +24,7 @@ class Basis(NamedTuple):
     owner's normal and 0 with every other admitted normal.
     """
 
-    vectors: Array  # (slots, slots), one vector to a row
+    vectors: Array  # (slots, padded slots), one vector to a row
     owner: Array  # the constraint in each slot, or -1
     slot: Array  # the slot of each constraint, or -1
     size: Array  # of each owner's normal, which sets the level of rounding
@@ -43,10 +44,15 @@ class Basis(NamedTuple):
         return jnp.where(self.admitted, jnp.take(per_slot, self.slot, mode="clip"), 0)
 
 
+def padded(size: int) -> int:
+    """The length of a vector with zeros up to a whole register, which halves a product's time."""
+    return size if size < 4 * REGISTER else -(-size // REGISTER) * REGISTER
+
+
 def empty_basis(slots: int, constraints: int, dtype: jnp.dtype) -> Basis:
     """The basis with nothing admitted."""
     owner, slot = (jnp.full(count, -1, jnp.int32) for count in (slots, constraints))
-    return Basis(jnp.eye(slots, dtype=dtype), owner, slot, jnp.zeros(slots, dtype))
+    return Basis(jnp.eye(slots, padded(slots), dtype=dtype), owner, slot, jnp.zeros(slots, dtype))
 
 
 def admit(basis: Basis, constraint: Array, normal: Array, size: Array) -> tuple[Basis, Array]:
@@ -99,7 +105,8 @@ def admit_all(
 def release(basis: Basis, constraint: Array) -> Basis:
     """Remove an admitted normal, whose dual vector becomes a new free direction."""
     slot = entry(basis.slot, constraint)
-    freed = entry(basis.vectors, slot)
+    # As in `admit`, the branch lets XLA update the basis in place. It is always taken.
+    freed = when(slot >= 0, lambda _: entry(basis.vectors, slot), basis.vectors[0])
     freed = freed / length(freed)
     overlap = jnp.where(basis.taken, basis.vectors @ freed, 0)
     here = basis.owner == constraint
@@ -128,7 +135,7 @@ def active_basis(jacobian: Array, rows: Array) -> Basis:
     """
 
     def normal_of(row: Array) -> tuple[Array, Array]:
-        normal = entry(jacobian, row)
+        normal = jnp.pad(entry(jacobian, row), (0, padded(n) - n))
         return normal, length(normal) * epsilon(normal) ** (-1 / 3) / DEPENDENCE_ROUNDINGS
 
     m, n = jacobian.shape

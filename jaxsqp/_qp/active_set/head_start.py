@@ -1,24 +1,47 @@
-"""A basis of the active bounds that lasts from one QP to the next.
+"""A basis of the guessed bounds, by whichever of three ways takes the fewest updates.
 
-A BFGS update leaves a row of the factor alone, but for a common scale, when its variable
-has not moved. So the bounds that stay active need not be admitted again each iteration.
+It can grow from no bound, shrink from all of them, or carry on from the last QP's. A BFGS update
+leaves a row of the factor alone, but for a common scale, when its variable has not moved.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, largest, select, tiny
-from jaxsqp._qp.active_set.basis import Basis, admit_all, empty_basis
+from jaxsqp._arrays import epsilon, largest, tiny, when
+from jaxsqp._qp.active_set.basis import Basis, admit_all, empty_basis, padded, release_all
 from jaxsqp._qp.active_set.whitened import WhitenedQP
 
 FEWEST_VARIABLES = 16  # with fewer, the saving does not repay the longer compilation
 STALE_ROUNDINGS = 1024
+CARRY, SHRINK, GROW, DONE = range(4)
 
 
-def within(guess: Array, basis: Basis) -> Basis:
-    """The basis if the guess keeps all its members, and otherwise an empty one."""
-    empty = empty_basis(basis.owner.size, guess.size, basis.vectors.dtype)
-    return select(jnp.all(guess | ~basis.admitted), basis, empty)
+def with_zeta(qp: WhitenedQP, guess: Array, bounds: Basis) -> Basis:
+    """A basis of bounds on p, and of ζ ≥ 0 if that is guessed. It has slot 0 to itself."""
+    corner = qp.factor[0, 0]
+
+    def first(array: Array, value: Array | int) -> Array:
+        own = jnp.where(guess[0], value, array[(0,) * array.ndim]).astype(array.dtype)
+        return lax.dynamic_update_slice(array, own.reshape((1,) * array.ndim), (0,) * array.ndim)
+
+    values: list[Array | int] = [-1 / corner, 0, 0, jnp.minimum(corner, qp.row_size)]
+    return Basis(*map(first, bounds, values))
+
+
+def _all_held(qp: WhitenedQP, wanted: Array) -> Basis:
+    """Each variable on its wanted bound, or else on its lower one. The root inverts the factor."""
+    size = qp.gradient.size
+    index, upper = jnp.arange(size, dtype=jnp.int32), wanted[size : 2 * size]
+    vectors = jnp.where(upper[:, None], 1, -1) * jnp.pad(
+        qp.root.T, ((1, 0), (1, padded(size) - size))
+    )
+    sides = [jnp.where(on & (index > 0), index, -1) for on in (~upper, upper)]
+    return Basis(
+        vectors=jnp.where((index[:, None] == 0) & (jnp.arange(padded(size)) == 0), 1, vectors),
+        owner=jnp.where(index > 0, jnp.where(upper, index + size, index), -1),
+        slot=jnp.pad(jnp.concatenate(sides), (0, wanted.size - 2 * size), constant_values=-1),
+        size=jnp.where(index > 0, jnp.linalg.norm(qp.factor, axis=1), 0),
+    )
 
 
 def _rescaled(qp: WhitenedQP, basis: Basis) -> tuple[Basis, Array]:
@@ -29,14 +52,33 @@ def _rescaled(qp: WhitenedQP, basis: Basis) -> tuple[Basis, Array]:
     scale = (found @ basis.size) / jnp.maximum(jnp.sum(basis.taken), 1)
     error = largest((found - scale * expected) * units)
     fits = error < STALE_ROUNDINGS * epsilon(found) * scale
-    vectors = basis.vectors / jnp.where(basis.taken, scale, 1)[:, None]
+    vectors = basis.vectors * jnp.where(basis.taken, 1 / scale, 1)[:, None]
     return basis._replace(vectors=vectors, size=basis.size * scale), fits
 
 
 def refresh(qp: WhitenedQP, guess: Array, last: Basis) -> Basis:
-    """The basis of the guessed bounds that x is on, built from `last` where that still holds."""
+    """The basis of the guessed bounds that x is on, or of them all if many are not yet reached."""
     size, index = last.owner.size, jnp.arange(guess.size)
-    wanted = guess & (qp.limits == 0) & (index < 2 * size) & (index % size > 0)
-    basis, fits = _rescaled(qp, last)
-    basis = within(wanted & fits, basis)
+    guessed = guess & jnp.isfinite(qp.limits) & (index < 2 * size) & (index % size > 0)
+
+    def count(mask: Array) -> Array:
+        return jnp.sum(mask, dtype=jnp.int32)
+
+    # To admit a constraint costs twice as much as to release one.
+    reached = guessed & (qp.limits == 0)
+    wanted = jnp.where(2 * count(guessed & ~reached) > size - count(guessed), guessed, reached)
+    shrinking, growing = size - count(wanted), 2 * count(wanted)
+    carrying = count(last.admitted & ~wanted) + 2 * count(wanted & ~last.admitted)
+    afresh = jnp.where(shrinking < growing, jnp.int32(SHRINK), GROW)
+
+    def attempt(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, way = carry
+        basis = when(way == SHRINK, lambda _: _all_held(qp, wanted), basis)
+        basis, fits = _rescaled(qp, release_all(basis, ~wanted))
+        return basis, jnp.where(fits, DONE, jnp.where(way == CARRY, afresh, GROW))
+
+    first = jnp.where(carrying < jnp.minimum(shrinking, growing), CARRY, afresh)
+    basis, way = lax.while_loop(lambda carry: carry[1] < GROW, attempt, (last, first))
+    spent = (way == GROW) & (jnp.any(last.taken) | (first < GROW))
+    basis = when(spent, lambda _: empty_basis(size, guess.size, qp.factor.dtype), basis)
     return admit_all(basis, wanted & ~basis.admitted, qp.normal)[0]

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import entry, epsilon, largest, position, tiny, when
-from jaxsqp._qp.active_set.basis import Basis, admit_all, empty_basis, release
-from jaxsqp._qp.active_set.head_start import within
+from jaxsqp._qp.active_set.basis import Basis, admit_all, release
 from jaxsqp._qp.active_set.whitened import WhitenedQP
 
 FEASIBILITY_ROUNDINGS = 8
@@ -102,8 +101,8 @@ def _exchange(
     )
 
 
-def solve_from(qp: WhitenedQP, guess: Array, basis: Basis | None) -> tuple[Vertex, Array]:
-    """The solution and its working set, from a guessed one. `basis` may hold some of the guess."""
+def solve_from(qp: WhitenedQP, guess: Array, basis: Basis) -> tuple[Vertex, Array]:
+    """The solution and its working set, from a guessed one. `basis` holds part of the guess."""
     size, count, dtype = qp.gradient.size, guess.size, qp.gradient.dtype
     widths = jnp.concatenate([jnp.ones(2 * size, dtype), jnp.abs(qp.rows).sum(axis=1)])
     no, no_one = jnp.asarray(False), jnp.asarray(NONE, jnp.int32)
@@ -142,10 +141,9 @@ def solve_from(qp: WhitenedQP, guess: Array, basis: Basis | None) -> tuple[Verte
         return _Search(basis, vertex, change, search.passes + changing, refining, optimal)
 
     origin, zeros = jnp.zeros(size, dtype), jnp.zeros(count, dtype)
-    basis = empty_basis(size, count, dtype) if basis is None else within(guess, basis)
     start = _Search(
         basis=basis,
-        vertex=Vertex(origin, origin, zeros, -qp.limits),
+        vertex=Vertex(origin, jnp.zeros_like(basis.vectors[0]), zeros, -qp.limits),
         change=_Change(zeros, guess & jnp.isfinite(qp.limits) & ~basis.admitted, no, no_one, zeros),
         passes=jnp.asarray(0, jnp.int32),
         refining=jnp.asarray(False),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import entry, epsilon, largest, length
+from jaxsqp._qp.active_set.basis import padded
 from jaxsqp._qp.linf import LinfQP
 
 
@@ -14,6 +15,7 @@ class WhitenedQP(NamedTuple):
 
     gradient: Array
     factor: Array
+    root: Array  # of H, which inverts the factor's part for p
     rows: Array
     limits: Array
     noise: Array
@@ -57,10 +59,12 @@ def whiten(qp: LinfQP) -> WhitenedQP:
     n, dtype = qp.gradient.size, qp.gradient.dtype
     # A dual method needs curvature in ζ. This much moves the slope μ + νζ by one rounding.
     least_nu = epsilon(qp.gradient) * qp.mu / jnp.max(jnp.abs(qp.values), initial=1)
-    corner = (jnp.arange(n + 1) == 0) / jnp.sqrt(jnp.maximum(qp.nu, least_nu))
+    width = padded(n + 1)
+    corner = (jnp.arange(width) == 0) / jnp.sqrt(jnp.maximum(qp.nu, least_nu))
     return WhitenedQP(
         gradient=jnp.concatenate([qp.mu[None], qp.gradient]),
-        factor=jnp.concatenate([corner[None], jnp.pad(inverse_root, ((0, 0), (1, 0)))]),
+        factor=jnp.concatenate([corner[None], jnp.pad(inverse_root, ((0, 0), (1, width - n - 1)))]),
+        root=stored.hessian.root,
         rows=jnp.pad(qp.sides(jacobian, -1), ((0, 0), (1, 0)), constant_values=-1),
         limits=qp.limits(),
         row_size=jnp.sqrt(largest(jacobian**2 @ jnp.sum(inverse_root**2, axis=1))),

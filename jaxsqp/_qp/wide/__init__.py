@@ -9,10 +9,10 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, repeat, select
+from jaxsqp._arrays import epsilon, largest, repeat, select
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.matrices import Jacobian, LowRank
-from jaxsqp._qp.linf import Duals, LinfQP, QPSolution
+from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution
 from jaxsqp._qp.wide import interior, polish
 from jaxsqp._qp.wide.iterate import Iterate, Outcome, before_any
 from jaxsqp._qp.wide.newton import side_weights
@@ -63,7 +63,9 @@ class Wide:
             outcome=jnp.int32(Outcome.UNFINISHED),
         )
 
-    def solve(self, qp: LinfQP, guess: Duals, workspace: Workspace) -> tuple[QPSolution, Workspace]:
+    def solve(
+        self, qp: LinfQP, guess: Duals, workspace: Workspace, pause: Pause
+    ) -> tuple[QPSolution, Workspace]:
         sides, (last, _) = measure(qp, self.definite), workspace
         at = first = self._begin(sides, guess, last)
         if not self.settings.use_osqp:
@@ -81,7 +83,7 @@ class Wide:
         if count := self.settings.steps_per_call:
             at = repeat(count, lambda _, at: select(going(at), take_step(at), at), at)
         else:
-            at = lax.while_loop(going, take_step, at)
+            at = lax.while_loop(lambda at: going(at) & ~pause(at.steps), take_step, at)
         moves = jnp.sum(at.held != first.held, dtype=at.changes.dtype)
         at = at._replace(changes=jnp.where(going(at), at.changes, moves))
         weights = side_weights(at, sides.compliance, at.interior & sides.inequalities(at.elastic))
@@ -125,11 +127,16 @@ def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:
     p = jnp.clip(p, qp.lower, qp.upper)
     # A pull on a very stiff variable is too little gain to go on for, but the next QP lets it go.
     held &= (found > 0) | equations
+    left, met = qp.violation(p), (at.outcome == Outcome.SOLVED) & ~at.elastic
+    gave_up = jnp.where(usable, at.elastic & (at.mu > qp.mu), at.outcome == Outcome.FAILED)
+    # The allowance for rounding can pass rows that conflict, and then the step does nothing.
+    futile = (left > sides.theta / 2) & (largest(p / qp.scale) < epsilon(p) ** 0.5)
     return QPSolution(
         p=p,
-        zeta=jnp.where((at.outcome == Outcome.SOLVED) & ~at.elastic, 0, qp.violation(p)),
+        zeta=jnp.where(met, 0, left),
         duals=Duals(jnp.where(usable, sides.of_rows(found), guess.multipliers), as_list(qp, held)),
         raised_mu=jnp.where(at.elastic, at.mu > qp.mu, sides.may_raise_mu) | ~usable,
+        shortfall=jnp.where(gave_up | (met & futile), left, 0),
         cap_multiplier=jnp.where(usable & at.elastic & at.held[1, 0], found[1, 0], 0),
         curvature=jnp.maximum(p @ sides.bend(p, at.shift), 0),
         nonconvex=at.nonconvex,

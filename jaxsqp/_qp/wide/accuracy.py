@@ -40,8 +40,8 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
 
     excess = sides.apply(w) - sides.limits
     excess = jnp.where(sides.columns == 0, excess * at.elastic, excess)
-    # Rows that the step aimed at may be dependent, and then cannot all be met to their rounding.
-    aimed = at.held | at.interior | equations
+    # Rows that the step aimed at may be dependent, and then only ζ can make up for their rounding.
+    aimed = (at.held | at.interior | equations) & ~at.elastic
     noise = jnp.where(aimed, epsilon(w) ** -0.25 * sides.noise, sides.noise)
     noise += eps * (sides.width * reach + jnp.abs(sides.limits))
     beyond = jnp.where(sides.present, jnp.maximum(excess - noise, 0), 0)

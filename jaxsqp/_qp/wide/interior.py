@@ -13,6 +13,8 @@ LONGEST = 1e3  # step that a trust region allows, in units of the variables' sca
 LEAST_CENTRING = 0.05
 TO_BOUNDARY = 0.995
 SHORT, BLOCKED = 0.7, 0.1  # shares of a full step
+GAIN = 0.7  # a step longer than this should leave less than this of the gap or the violation
+MOST_FUTILE = 4  # such steps that do not, after which rounding is in the way
 WORTH_TAKING = 0.9  # the share of θ that a step may leave, if ζ = 0 is out of reach
 
 
@@ -40,6 +42,7 @@ def centred(sides: Sides, last: Iterate, guess: Array) -> Iterate:
         slacks=jnp.where(barrier, jnp.maximum(gap / multipliers, room), 1),
         held=held,
         interior=jnp.asarray(True),
+        best=jnp.full_like(last.best, jnp.inf),
         gap=jnp.zeros_like(gap),
     )
 
@@ -88,13 +91,17 @@ def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[
     infeasible = (
         (reach < BLOCKED) & ~found.solved & _is_infeasible(sides, sides.of_rows(at.multipliers))
     )
-    hopeless = ~at.elastic & ((norm > qp.most_mu) | infeasible)
+    reached = jnp.stack([found.gap, found.left])
+    gained = reached < GAIN * at.best
+    futile = jnp.where(jnp.any(gained), 0, at.futile + (reach > GAIN))
+    stuck = (futile >= MOST_FUTILE) & ~found.met
+    hopeless = ~at.elastic & ((norm > qp.most_mu) | infeasible | stuck)
     # While the steps are short, new derivatives are worth more than the rest of this QP.
     nearer = (reach < SHORT) & (found.gap + norm * found.left < SHORT * norm * theta)
     nearer = jnp.where(hopeless, found.left < WORTH_TAKING * theta, nearer & ~at.elastic)
     outcome = first_true(
         (found.solved & ~hopeless, Outcome.SOLVED),
-        (nearer & sides.may_raise_mu, Outcome.PARTIAL),
+        ((nearer & sides.may_raise_mu) | (stuck & at.elastic), Outcome.PARTIAL),
         otherwise=jnp.int32(Outcome.UNFINISHED),
     )
     restart = hopeless & (outcome == Outcome.UNFINISHED)
@@ -102,7 +109,9 @@ def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[
     following = at._replace(
         multipliers=at.multipliers * jnp.where(hopeless, qp.mu / (2 * norm), 1),
         elastic=at.elastic | restart,
-        mu=jnp.where(restart, jnp.clip(norm, qp.mu, qp.most_mu), at.mu),
+        mu=jnp.where(restart, jnp.clip(norm, 2 * qp.mu, qp.most_mu), at.mu),
+        best=jnp.where(gained, reached, at.best),
+        futile=futile,
         gap=jnp.where(hopeless, 0, found.next_gap),
         outcome=outcome,
     )

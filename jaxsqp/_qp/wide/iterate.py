@@ -22,6 +22,8 @@ class Iterate(NamedTuple):
     sharp_rows: Array  # how to factorise. Each failure tries the other way
     steps: Array
     changes: Array  # that the last polish asked of the working set
+    best: Array  # the least duality gap and violation that the interior-point steps have reached
+    futile: Array  # full ones, since one of those last fell by much
     gap: Array  # for each inequality, with which the next interior-point steps should start
     outcome: Array
 
@@ -41,4 +43,5 @@ def before_any(held: Array, dtype: jnp.dtype, size: int) -> Iterate:
     w, table = jnp.zeros(size, dtype), jnp.zeros(held.shape, dtype)
     outcome = none + Outcome.FAILED
     flags, sizes = (no, no), (zero, zero, zero)
-    return Iterate(w, table, table + 1, held, *flags, *sizes, no, ~no, none, none, zero, outcome)
+    progress = (none, none, jnp.full(2, jnp.inf, dtype), none)
+    return Iterate(w, table, table + 1, held, *flags, *sizes, no, ~no, *progress, zero, outcome)

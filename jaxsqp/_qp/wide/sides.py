@@ -13,6 +13,7 @@ from jaxsqp._qp.linf import LinfQP
 
 LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
 LINEAR = 1e-2  # and as a share of the slope, which is all that a linear problem has
+ROWS_PULL = 0.1  # the share of the steepest row's pull that stands for a slope of 0
 FLATTENING = 1e-3  # the shift, as a share of the stiffness, that cancels H's negative diagonal
 
 
@@ -105,17 +106,17 @@ def as_list(qp: LinfQP, table: Array) -> Array:
 def measure(qp: LinfQP, definite: bool) -> Sides:
     """The table and the measures of a QP."""
     eps, n, m = epsilon(qp.gradient), qp.gradient.size, qp.values.size
+    widths = qp.jacobian.row_sizes(qp.scale)
+    widest = jnp.maximum(largest(widths), eps)
     slope = jnp.mean(jnp.abs(qp.gradient * qp.scale))
+    slope = jnp.where(slope > 0, slope, ROWS_PULL * qp.mu * widest)
     diagonal = qp.hessian.diagonal()
     curvature = jnp.abs(diagonal) * qp.scale**2
     stiffness = jnp.maximum(jnp.mean(curvature), LINEAR * slope)
-    stiffness = jnp.where(stiffness > 0, stiffness, LINEAR * qp.mu)
     least = jnp.maximum(LEAST_STIFFNESS * stiffness, LINEAR * slope)
     of_p = qp.scale**2 / jnp.maximum(curvature, least)
     of_rows = qp.jacobian.map(jnp.square).times(of_p)
     of_zeta = jnp.maximum(jnp.sum(of_rows) / max(m, 1), eps / qp.mu)
-    widths = qp.jacobian.row_sizes(qp.scale)
-    widest = jnp.maximum(largest(widths), eps)
     floors = jnp.where(jnp.arange(m) >= m - qp.n_eq, qp.values, jnp.inf)
     sides = ([jnp.zeros(1, slope.dtype), -qp.lower, floors], [qp.cap[None], qp.upper, -qp.values])
     limits = jnp.stack([jnp.concatenate(side) for side in sides])

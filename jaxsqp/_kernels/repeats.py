@@ -1,0 +1,68 @@
+"""Have a trace work out each value once. XLA sees no repeat across kernels, and adds its own."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal, Var
+
+from jaxsqp._kernels.eligibility import is_arithmetic
+from jaxsqp._problem.jaxprs import live_equations, variables, with_bodies
+
+_FREE = ("broadcast_in_dim", "iota")  # to repeat, but not to hand from kernel to kernel
+_MISJUDGED = ("sin", "cos")  # XLA takes them for cheap, and copies them into every loop they feed
+
+
+@jax.jit
+def _kept(value: Array) -> Array:
+    """The value divided by 1, which XLA takes for dear, and so stores."""
+    return lax.div(value, lax.convert_element_type(lax.eq(value, value), value.dtype))
+
+
+def _stored(equation: Any) -> Iterator[Any]:
+    if equation.primitive.name not in _MISJUDGED or equation.outvars[0].aval.dtype.kind != "f":
+        yield equation
+        return
+    between = Var(equation.outvars[0].aval)
+    with jax.disable_jit(False):
+        keeping = jax.make_jaxpr(_kept)(between.aval).eqns[0]
+    yield equation.replace(outvars=[between])
+    yield keeping.replace(invars=[between], outvars=equation.outvars)
+
+
+def without_repeats(jaxpr: Any) -> Any:
+    """The same trace with no arithmetic done twice, in its loops and branches too."""
+    equations = live_equations(jaxpr, jaxpr.outvars)
+    read = set(variables([*jaxpr.outvars, *(atom for own in equations for atom in own.invars)]))
+    firsts: dict[Hashable, Any] = {}
+    equals: dict[Any, Any] = {}
+    removed: dict[Any, Any] = {}
+    kept: list[Any] = []
+
+    def value_of(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, id(atom.val) if np.ndim(atom.val) else np.asarray(atom.val).tobytes()
+        return equals.get(atom, atom)
+
+    def renamed(atoms: list[Any]) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else removed.get(atom, atom) for atom in atoms]
+
+    for equation in equations:
+        first = equation
+        if is_arithmetic(equation):
+            inputs, outputs = (
+                map(value_of, equation.invars),
+                map(read.__contains__, equation.outvars),
+            )
+            key = (equation.primitive, *equation.params.items(), *inputs, *outputs)
+            first = firsts.setdefault(key, equation)
+        pairs = list(zip(equation.outvars, first.outvars, strict=True))
+        equals.update(pairs)
+        if first is equation or equation.primitive.name in _FREE:
+            equation = with_bodies(equation, without_repeats)
+            kept.extend(_stored(equation.replace(invars=renamed(equation.invars))))
+        else:
+            removed.update(pairs)
+    return jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))
