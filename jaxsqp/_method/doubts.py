@@ -15,17 +15,19 @@ OUTWEIGHS = 4.0  # how far a constraint's force must exceed f's slope, to be sus
 VALLEY_JUMP = 0.1  # of the widest scale that each variable has had
 
 
-def _may_touch(problem: Problem, point: Point, scale: Array, found: Outcome, tol: Array) -> Array:
+def _may_touch(
+    problem: Problem, point: Point, scale: Array, found: Outcome, terms: Array, tol: Array
+) -> Array:
     """Whether constraints may be tangent close by, in which case they do not block the way.
 
     Curves with multipliers λ that miss each other by a gap c can hide a fall of about λ²c in f.
     """
-    of_rows, terms = jnp.abs(found.multipliers), point.row_terms(found.multipliers)
+    of_rows = jnp.abs(found.multipliers)
     of_bounds = jnp.minimum(jnp.abs(found.bound_multipliers), terms)
     of_bounds = jnp.where(problem.lower < problem.upper, of_bounds, 0)
     pushes = jnp.where(problem.is_eq, 0, of_rows * point.jacobian.row_sizes(scale))
     force = largest(jnp.append(pushes, of_bounds * scale))
-    slopes = point.balanced_slopes(found.multipliers) * scale
+    slopes = point.balanced_slopes(terms) * scale
     slope = largest(slopes)
     gaps = of_rows * (jnp.abs(point.c) + point.row_change(point.rounding(scale, 1)))
     room = jnp.minimum(point.x - problem.lower, problem.upper - point.x)
@@ -34,12 +36,18 @@ def _may_touch(problem: Problem, point: Point, scale: Array, found: Outcome, tol
 
 
 def doubt(
-    problem: Problem, point: Point, scales: Scales, found: Outcome, excused: Array, tol: Array
+    problem: Problem,
+    point: Point,
+    scales: Scales,
+    found: Outcome,
+    terms: Array,
+    excused: Array,
+    tol: Array,
 ) -> Array:
-    """The `Doubt` at a KKT point. `excused` is the part of ∇L that was put down to rounding."""
+    """The `Doubt` at a KKT point, from its `row_terms` and the part of ∇L `excused` as rounding."""
     return first_true(
         (VALLEY_JUMP * largest(excused * scales.widest) > found.noise, Doubt.ROUNDING),
-        (_may_touch(problem, point, scales.variables, found, tol), Doubt.FRITZ_JOHN),
+        (_may_touch(problem, point, scales.variables, found, terms, tol), Doubt.FRITZ_JOHN),
         otherwise=jnp.int32(Doubt.NONE),
     )
 
@@ -47,7 +55,9 @@ def doubt(
 def noise_in_f(point: Point, scales: Scales, multipliers: Array, residual: Array) -> Array:
     """By how much f may differ between two points that are both a minimum, but for rounding."""
     of_x = jnp.abs(point.gradient) @ point.rounding(scales.variables, 1)
-    unspent = residual**2 * scales.variables / jnp.maximum(scales.curvature, tiny(residual))
+    # Where no curvature is known, a slope is followed only as far as the variable's scale.
+    stiffness = jnp.maximum(scales.curvature, jnp.abs(residual) + tiny(residual))
+    unspent = residual**2 * scales.variables / stiffness
     own = epsilon(residual) * jnp.abs(point.f) + scales.jitter
     return NOISE_ROUNDINGS * (
         own + of_x + jnp.sum(unspent) + jnp.abs(multipliers) @ jnp.abs(point.c)

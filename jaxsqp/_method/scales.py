@@ -87,9 +87,9 @@ def with_jitter(scales: Scales, old: Point, new: Point, s: Array) -> Scales:
     return scales._replace(jitter=jnp.where(reach > 0, jitter, scales.jitter))
 
 
-def at_point(scales: Scales, point: Point, multipliers: Array, objective_weight: Array) -> Scales:
+def at_point(scales: Scales, point: Point, row_terms: Array, objective_weight: Array) -> Scales:
     """Note the sizes at a new point."""
-    terms = objective_weight * jnp.maximum(point.row_terms(multipliers), jnp.abs(point.gradient))
+    terms = objective_weight * jnp.maximum(row_terms, jnp.abs(point.gradient))
     return scales._replace(
         terms=jnp.maximum(scales.terms, terms),
         rows=jnp.maximum(scales.rows, row_sizes(point, scales.variables)),

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsqp._arrays import all_finite, first_true, select
 from jaxsqp._method.method import Method
 from jaxsqp._method.safeguards.funnel import FIRST_ALLOWANCE
-from jaxsqp._method.safeguards.stall import JUMP_SIZE, inward
+from jaxsqp._method.safeguards.stall import JUMP_SIZE, inward, irregular
 from jaxsqp._method.safeguards.trust_region import first_radius
 from jaxsqp._method.scales import guess_scales
 from jaxsqp._method.state import (
@@ -112,7 +112,7 @@ def initialise(
     scales = guess_scales(x, rows.size)
     duals = Duals.guess(x == lower, x == upper, rows, problem.n_eq)
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
-    inside = inward(problem, x, JUMP_SIZE * scales.variables)
+    inside = inward(problem, x, irregular(x), JUMP_SIZE * scales.variables)
     status = first_true(
         (~valid, Status.INVALID_BOUNDS),
         (~all_finite(x), Status.NONFINITE),

@@ -42,9 +42,9 @@ class Point(NamedTuple):
         """|J|ᵀ|λ|: the size of the rows' terms in each entry of ∇L."""
         return self.jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers))
 
-    def balanced_slopes(self, multipliers: Array) -> Array:
+    def balanced_slopes(self, row_terms: Array) -> Array:
         """As much of each slope of f as the rows take up. Other variables may be far steeper."""
-        return jnp.minimum(jnp.abs(self.gradient), self.row_terms(multipliers))
+        return jnp.minimum(jnp.abs(self.gradient), row_terms)
 
     def rounding(self, scale: Array, roundings: float | Array) -> Array:
         """How far x may be off: its own rounding, and more for the arithmetic that uses it."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, largest, position, tiny
+from jaxsqp._arrays import epsilon, largest, position, tiny, when
 from jaxsqp._method import doubts
 from jaxsqp._method.state import Doubt, Merit, Outcome, Point, Scales, Step, Tolerances
 from jaxsqp._problem.flat import Problem
@@ -142,12 +142,18 @@ def judge(
         doubt=jnp.int32(Doubt.NONE),
         noise=doubts.noise_in_f(point, scales, multipliers, residual),
     )
-    promised = tolerances.tol * jnp.maximum(largest(point.gradient), 1)
-    excused = jnp.where(stalled & (jnp.abs(residual) > promised), residual, 0)
-    doubt = doubts.doubt(problem, point, scales, outcome, excused, tolerances.tol)
-    outcome = outcome._replace(doubt=jnp.where(outcome.optimal, doubt, Doubt.NONE))
+
+    def doubt(_: Array) -> Array:
+        promised = tolerances.tol * jnp.maximum(largest(point.gradient), 1)
+        # Beside other slopes, an exact 0 may be luck, and hide what one rounding of x does to it.
+        lucky = ~held & (pull == 0) & (outcome.stationarity > 0)
+        hidden = scales.curvature * point.rounding(scale, 1) / scale
+        excused = jnp.where(lucky, hidden, stalled * jnp.abs(residual))
+        excused = jnp.where(excused > promised, excused, 0)
+        return doubts.doubt(problem, point, scales, outcome, terms, excused, tolerances.tol)
+
     return Verdict(
-        outcome=outcome,
+        outcome=outcome._replace(doubt=when(outcome.optimal, doubt, outcome.doubt)),
         feasible=feasible,
         level=~optimising & ~feasible & level,
         diverged=optimising & _has_diverged(problem, point, scales),

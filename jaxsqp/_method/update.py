@@ -19,7 +19,7 @@ from jaxsqp._method.state import Counts, LastTrial, Merit, Point, Purpose, Scale
 from jaxsqp._problem.flat import Problem
 from jaxsqp._status import Fault, Status
 
-FAR = 0.1  # a step is long if it changes ∇L by this share of ∇f
+FAR = 0.1  # a step is long if it changes ∇L by this share of ∇f, and leaves as much
 RESCALED = 100.0  # H starts afresh when a variable's scale has shrunk this much in one step
 
 
@@ -46,8 +46,8 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     descending, probing = step.purpose == Purpose.DESCEND, step.purpose == Purpose.PROBE
     measured = trial.accepted & (descending | probing)
     s = jnp.where(measured, new.x - old.x, 0)
-    y = new.lagrangian_gradient(weight, multipliers) - old.lagrangian_gradient(weight, multipliers)
-    y = jnp.where(measured, y, 0)
+    pull = new.lagrangian_gradient(weight, multipliers)
+    y = jnp.where(measured, pull - old.lagrangian_gradient(weight, multipliers), 0)
     point = select(trial.accepted & ~probing, new, old)
 
     # Step 7.
@@ -70,9 +70,11 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     merit = funnel.narrowed(merit, trial.excused)
     reviewed = method.safeguards.review(state.setbacks, step, trial, s, y, scales)
     setbacks = select(descending, reviewed, state.setbacks)
+    terms = point.row_terms(multipliers)
     before, scales = _next_scales(
         measure.with_jitter(scales, old, new, s), point, step, secant, s, weight
     )
+    scales = measure.at_point(scales, point, terms, weight)
 
     norm = jnp.where(weight > 0, jnp.sum(jnp.abs(multipliers)), jnp.inf)
     approach, touching = method.safeguards.tangency(state.approach, step, norm)
@@ -84,14 +86,16 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     inherited = jnp.where(jnp.isnan(old.f), multipliers, 0)
 
     def afresh(_: object) -> tuple[Any, Array, Array, Array]:
-        gradient = jnp.where(tangent, point.balanced_slopes(multipliers), point.gradient)
+        gradient = jnp.where(tangent, point.balanced_slopes(terms), point.gradient)
         sized = point._replace(gradient=gradient)
         return first_values(problem, method, sized, scales.variables, inherited, weight > 0)
 
     hessian, mu, nu, radius = when(restart, afresh, (hessian, merit.mu, merit.nu, scales.radius))
-    # Step 6 again, if the QP's multipliers are missing, or belong to a point that is far away.
-    far = largest(y * scales.variables) > FAR * largest(point.gradient * scales.variables)
-    far &= descending & step.genuine
+    # Step 6 again, if the QP's multipliers are missing, or suit only a point that is far away.
+    at_lower, at_upper, _ = state.duals.members(s.size)
+    unbalanced = largest(jnp.where(at_lower | at_upper, 0, pull * scales.variables))
+    far = jnp.minimum(largest(y * scales.variables), unbalanced)
+    far = descending & step.genuine & (far > FAR * largest(point.gradient * scales.variables))
     stale = (weight > 0) & (restart | far) & ~tangent
     hessian = method.hessian.refit(
         hessian, problem, point, scales.variables, state.workspace, stale
@@ -134,4 +138,4 @@ def _next_scales(
     after = measure.after_step(
         scales, point, s, secant.y, weight > 0, step.purpose == Purpose.PROBE
     )
-    return scales.variables, measure.at_point(after, point, secant.multipliers, weight)
+    return scales.variables, after

@@ -60,6 +60,18 @@ def test_a_unit_vector_with_bounds_of_one(name):
         assert result.fun == pytest.approx(-1, abs=1e-3)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_no_unit_vector_of_thousands_is_left_where_the_circle_touches_a_bound(dtype):
+    """A few take that point for a valley too, or reach it with no curvature known."""
+    rng = np.random.default_rng(0)
+    angles, starts = rng.uniform(0, 2 * np.pi, 20_000), rng.uniform(-1, 1, (20_000, 2))
+    goals = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(dtype)
+    circle = {"eq": lambda x, _: x @ x - 1, "bounds": (-1, 1), "args": (goals,)}
+    results = jaxsqp.solve_batch(lambda x, goal: -goal @ x, starts.astype(dtype), **circle)
+    assert results.success.all()
+    np.testing.assert_allclose(results.fun, -1, atol=1e-3)
+
+
 def test_a_hundred_unit_vectors_at_once():
     rng = np.random.default_rng(0)
     angles = rng.uniform(0, 2 * np.pi, 100)
@@ -93,7 +105,7 @@ def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):
             (1, 0),
             (0, 0),
             (0, 1),
-            *np.random.default_rng(0).normal(0, 3, (8, 2)),
+            *np.random.default_rng(0).normal(0, 3, (40, 2)),
         ]:
             result = jaxsqp.solve(misfit, dtype([-along * origin, slope]), args=(origin,))
             assert result.fun < 1e-3 or not result.success, (origin, along, slope)

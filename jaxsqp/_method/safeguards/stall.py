@@ -32,7 +32,7 @@ from jaxsqp._status import RUNNING, Status
 
 IDLE_LIMIT = 5
 JUMP_SIZE = 1e-2
-SECOND_JUMP = -1e-1  # a saddle of the violation can attract from one side
+SECOND_JUMP = 1e-1  # the other way, since a saddle of the violation can attract from one side
 LEAST_ROUNDINGS = 16  # of x, in a probe or a jump
 KINK = 1e-4  # how far below a smooth function's a step's work is, for its change in ∇L
 CAUTIOUS_TRIES = 2
@@ -49,12 +49,18 @@ class Remedy(NamedTuple):
     setbacks: Setbacks
 
 
-def inward(problem: Problem, x: Array, size: Array) -> Array:
-    """A move of about `size` that stays inside the bounds and has no symmetry."""
-    golden = (jnp.arange(1, x.size + 1, dtype=x.dtype) * 0.6180339887498949) % 1
-    size = jnp.copysign(jnp.maximum(jnp.abs(size), LEAST_ROUNDINGS * epsilon(x) * jnp.abs(x)), size)
+def irregular(x: Array) -> Array:
+    """Sizes from ½ to 1, of either sign, that have no symmetry."""
+    golden = jnp.arange(1, x.size + 1, dtype=x.dtype) * 0.6180339887498949
+    golden -= jnp.floor(golden)
+    return jnp.where(golden > 0.5, golden, golden - 1)
+
+
+def inward(problem: Problem, x: Array, shares: Array, size: Array) -> Array:
+    """A move of about `shares` of `size` that stays inside the bounds."""
+    size = jnp.maximum(size, LEAST_ROUNDINGS * epsilon(x) * jnp.abs(x))
     room = (problem.upper - problem.lower) / 2
-    move = jnp.clip(jnp.where(golden > 0.5, golden, golden - 1) * size, -room, room)
+    move = jnp.clip(shares * size, -room, room)
     return jnp.where((x + move < problem.lower) | (x + move > problem.upper), -move, move)
 
 
@@ -131,7 +137,11 @@ def remedy(
     size = jnp.where(jump & returned, SECOND_JUMP, jnp.full_like(theta, JUMP_SIZE))
     size = jnp.where(probe, 4 * epsilon(size) ** 0.5, size) * scales.variables
     size = jnp.where(valley, VALLEY_JUMP * scales.widest, size)
-    p = jnp.where(retreat, best.x - point.x, inward(problem, point.x, size))
+    # Going downhill, the jump from a valley also passes a point where constraints touch.
+    shares = irregular(point.x)
+    backwards = jnp.where(valley, shares * point.gradient > 0, jump & returned)
+    p = inward(problem, point.x, jnp.where(backwards, -shares, shares), size)
+    p = jnp.where(retreat, best.x - point.x, p)
     circling = (setbacks.fruitless >= MOST_FRUITLESS) & (doubt == Doubt.NONE)
     status = first_true(
         (optimal & ~look, Status.SUCCESS),
