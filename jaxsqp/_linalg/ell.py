@@ -1,4 +1,4 @@
-"""Products with a sparse matrix, for which each row gathers its entries from a table.
+"""Products with a sparse matrix, whose rows are padded with zeros to make a table.
 
 This is the ELL format. A scatter, which takes one entry at a time, is 4 times slower, and is left
 only the ends of rows that are far longer than the rest.
@@ -15,33 +15,48 @@ PADDING = 4  # how many times its entries a table may hold
 
 
 class Ell:
-    """A matrix with `count` rows, whose values stand at the `sources` of a vector of entries."""
+    """The layout of a matrix with `count` rows. Its values are the table's, and then the rest."""
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, sources: np.ndarray, count: int):
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, count: int) -> None:
         ranks = ranks_within(rows, columns)
         filled = np.bincount(ranks)
         all_fit = count * filled.size <= PADDING * rows.size
-        shape = (count, filled.size if all_fit else int(np.sum(count <= PADDING * filled)))
-        inside = ranks < shape[1]
+        self._shape = (count, filled.size if all_fit else int(np.sum(count <= PADDING * filled)))
+        self._tabled, beyond = count * self._shape[1], ranks >= self._shape[1]
+        places = np.where(
+            beyond, self._tabled + np.cumsum(beyond) - 1, rows * self._shape[1] + ranks
+        )
+        self.places, self.size = places.astype(np.int32), self._tabled + int(beyond.sum())
+        self._sources = np.full(self.size, -1, np.int32)
+        self._sources[places] = np.arange(rows.size)
+        self.rows = np.append(np.repeat(np.arange(count), self._shape[1]), rows[beyond])
+        # A zero multiplies one of its own row's columns, so that it brings in no foreign NaN.
+        own = np.zeros(count, np.int32)
+        own[rows] = columns
+        self.rows, self.columns = self.rows.astype(np.int32), own[self.rows]
+        self.columns[places] = columns
 
-        def table(values: np.ndarray) -> np.ndarray:
-            blank = np.zeros(shape, values.dtype)
-            blank[rows[inside], ranks[inside]] = values[inside]
-            return blank
+    def values(self, entries: Array, sources: np.ndarray) -> Array:
+        """The values of a matrix whose entries stand at these `sources`."""
+        found = take(entries, sources[self._sources].astype(np.int32))
+        return (
+            found if self._sources.min(initial=0) >= 0 else jnp.where(self._sources < 0, 0, found)
+        )
 
-        self._present, self._columns, self._sources = map(table, (inside, columns, sources))
-        self._overflow = rows[~inside], columns[~inside], sources[~inside]
+    def _terms(self, values: Array, vector: Array) -> tuple[Array, Array]:
+        tabled, rest = np.split(self.columns, [self._tabled])
+        table = values[: self._tabled].reshape(self._shape)
+        return (
+            table * take(vector, tabled.reshape(self._shape)),
+            values[self._tabled :] * take(vector, rest),
+        )
 
-    def _terms(self, entries: Array, vector: Array) -> tuple[Array, Array]:
-        _, columns, sources = self._overflow
-        tabled = take(entries, self._sources) * take(vector, self._columns)
-        return jnp.where(self._present, tabled, 0), take(entries, sources) * take(vector, columns)
+    def times(self, values: Array, vector: Array) -> Array:
+        tabled, rest = self._terms(values, vector)
+        return put(jnp.sum(tabled, axis=1), self.rows[self._tabled :], rest)
 
-    def times(self, entries: Array, vector: Array) -> Array:
-        tabled, rest = self._terms(entries, vector)
-        return put(jnp.sum(tabled, axis=1), self._overflow[0], rest)
-
-    def row_sizes(self, entries: Array, vector: Array) -> Array:
+    def row_sizes(self, values: Array, vector: Array) -> Array:
         """The largest magnitude among the terms of each entry of that product."""
-        tabled, rest = map(jnp.abs, self._terms(entries, vector))
-        return put(jnp.max(tabled, axis=1, initial=0), self._overflow[0], rest, lax.scatter_max)
+        tabled, rest = map(jnp.abs, self._terms(values, vector))
+        largest = jnp.max(tabled, axis=1, initial=0)
+        return put(largest, self.rows[self._tabled :], rest, lax.scatter_max)

@@ -26,11 +26,10 @@ class Pattern:
         self.rows, self.columns = map(_index, jacobian.tocoo().coords)
         square = sparse.csr_array((self.n, self.n)) if hessian is None else hessian
         self.below_diagonal = tuple(map(_index, sparse.tril(square, -1, "coo").coords))
-        entries, (below, above) = np.arange(self.rows.size, dtype=np.int32), self.below_diagonal
-        self.jacobian = Ell(self.rows, self.columns, entries, self.m)
-        self.transposed = Ell(self.columns, self.rows, entries, self.n)
-        twice = np.tile(self.n + np.arange(below.size, dtype=np.int32), 2)
-        self.off_diagonal = Ell(np.append(below, above), np.append(above, below), twice, self.n)
+        below, above = self.below_diagonal
+        self.jacobian = Ell(self.rows, self.columns, self.m)
+        self.transposed = Ell(self.columns, self.rows, self.n)
+        self.off_diagonal = Ell(np.append(below, above), np.append(above, below), self.n)
 
     def _kkt_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal of the KKT matrix, then J's entries, and then H's with its diagonal."""

@@ -113,7 +113,7 @@ class SparseDerivatives:
         pattern, sums = self.pattern, finite_where(fixed, self._by_rows(functions, x))
         gradient, dense = sums[0], sums[1 : 1 + len(pattern.dense_rows)]
         if len(dense) == pattern.m:
-            return gradient, SparseJacobian(x[:0], dense, pattern), jnp.asarray(True)
+            return gradient, SparseJacobian.of(x[:0], dense, pattern), jnp.asarray(True)
 
         # One more product, in a direction with no pattern, checks the others.
         size = pattern.n if self.forward else pattern.m
@@ -129,7 +129,7 @@ class SparseDerivatives:
         entries = finite_where(
             take(fixed, pattern.columns), take(products, sources.astype(np.int32))
         )
-        jacobian = SparseJacobian(entries, dense, pattern)
+        jacobian = SparseJacobian.of(entries, dense, pattern)
         product = SparseJacobian.times if self.forward else SparseJacobian.transposed_times
         sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))
         allowed = product_rounding(x) * (sizes + epsilon(x) ** 0.25 * largest(sizes))
@@ -139,9 +139,9 @@ class SparseDerivatives:
     def second(self, functions: Functions, x: Array, weights: Array) -> SparseHessian:
         assert self.hessian_colours is not None and self.hessian_sources is not None
         products = functions.bend(x, weights, _seeds(self.hessian_colours, x.dtype))
-        return SparseHessian(take(products.ravel(), self.hessian_sources), self.pattern)
+        return SparseHessian.of(take(products.ravel(), self.hessian_sources), self.pattern)
 
     def blank_jacobian(self, x: Array, rows: int) -> SparseJacobian:
         entries = jnp.zeros(len(self.pattern.rows), x.dtype)
         dense = jnp.zeros((len(self.pattern.dense_rows), x.size), x.dtype)
-        return SparseJacobian(entries, dense, self.pattern)
+        return SparseJacobian.of(entries, dense, self.pattern)

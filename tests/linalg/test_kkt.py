@@ -20,8 +20,8 @@ def stored(square, rows, dense, for_cpu=True):
     mask = sparse.csr_array(sparse.vstack([rows, sparse.csr_array(dense.shape)]))
     pattern = Pattern(abs(mask), rows.shape[0] + np.arange(len(dense)), abs(square), for_cpu)
     below = square.toarray()[pattern.below_diagonal]
-    hessian = SparseHessian(np.concatenate([square.diagonal(), below]), pattern)
-    return hessian, SparseJacobian(rows.data, dense, pattern)
+    hessian = SparseHessian.of(np.concatenate([square.diagonal(), below]), pattern)
+    return hessian, SparseJacobian.of(rows.data, dense, pattern)
 
 
 @jax.jit
