@@ -56,7 +56,6 @@ RULES = {
     "Flattening a negative diagonal": (sides, "FLATTENING", np.inf),
     "Carrying the shift": (wide, "CARRIED", 0),
     "A partial step when steps are short": (interior, "SHORT", 0),
-    "A partial step when ζ = 0 is out of reach": (interior, "WORTH_TAKING", 0),
     "Ending a QP whose steps gain nothing": (interior, "MOST_FUTILE", np.inf),
 }
 NAMES = (*HOOKS, *RULES)

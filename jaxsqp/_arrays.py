@@ -36,7 +36,7 @@ def length(vector: Array) -> Array:
 
 def position(values: Array) -> Array:
     """Where the greatest value stands."""
-    return jnp.argmax(values).astype(jnp.int32)
+    return lax.argmax(values, 0, jnp.int32)
 
 
 def entry(array: Array, index: Array | int, axis: int = 0) -> Array:
@@ -75,6 +75,25 @@ def when(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
         if condition is False
         else lax.cond(condition, change, lambda unchanged: unchanged, value)
     )
+
+
+def each(
+    wanted: Array,
+    change: Callable[[Array, T], T],
+    value: T,
+    until: Callable[[T], Any] = lambda _: False,
+) -> T:
+    """`change(index, value)` for each index that is wanted, in order. The others cost nothing."""
+    count = wanted.size
+    if not count:
+        return value
+    labels = jnp.where(wanted, jnp.arange(count, dtype=jnp.int32), count)
+
+    def step(last: tuple[Array, T]) -> tuple[Array, T]:
+        changed, following = change(*last), jnp.min(jnp.where(labels > last[0], labels, count))
+        return jnp.where(until(changed), count, following), changed
+
+    return lax.while_loop(lambda last: last[0] < count, step, (jnp.min(labels), value))[1]
 
 
 def repeat(count: int, change: Callable[[Array, T], T], value: T) -> T:

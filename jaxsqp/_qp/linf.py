@@ -84,7 +84,7 @@ class Duals(NamedTuple):
     @classmethod
     def guess(cls, at_lower: Array, at_upper: Array, multipliers: Array, n_eq: int) -> "Duals":
         """ζ = 0, these bounds, the equalities, and the rows that have a multiplier."""
-        rows = (multipliers != 0) | (jnp.arange(multipliers.size) >= multipliers.size - n_eq)
+        rows = jnp.pad(multipliers[: multipliers.size - n_eq] != 0, (0, n_eq), constant_values=True)
         yes, no = jnp.ones(1, bool), jnp.zeros(1, bool)
         parts = [yes, at_lower, no, at_upper, rows, jnp.zeros(n_eq, bool)]
         return cls(multipliers, jnp.concatenate(parts))
@@ -120,7 +120,10 @@ class QPSolver(Protocol):
     def solve(
         self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause
     ) -> tuple[QPSolution, Any]:
-        """Go on with the QP that the workspace left unfinished, or else begin this one."""
+        """Go on with a QP that needs several calls, or else begin this one. A pause abandons it."""
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
         """The least ‖t / scale‖ with Jt = change on the chosen rows. A zero scale holds tⱼ = 0."""
+
+    def balance(self, workspace: Any, jacobian: Jacobian, scale: Array, pull: Array) -> Array:
+        """The change in λ that best cancels `pull`, with each constraint as firm as it last was."""

@@ -19,6 +19,7 @@ from jaxsqp._problem.flat import Data
 from jaxsqp._problem.jaxprs import digest
 from jaxsqp._problem.staging import Staged
 from jaxsqp._qp.active_set import ActiveSet
+from jaxsqp._qp.linf import QPSolver
 from jaxsqp._qp.wide import Wide
 from jaxsqp._qp.wide.steps import ROUGH, Settings
 from jaxsqp._run import memory
@@ -51,24 +52,27 @@ class Plan:
 
     def method(self, options: Options, n: int, in_step: bool) -> Method:
         """`in_step` asks for the program in which the problems of a batch advance together."""
-        wide = Wide(
-            definite=self.hessian != "exact",
-            settings=Settings(
-                accuracy=ROUGH if options.safeguards else PUBLISHED_ACCURACY,
-                use_osqp=options.qp == "osqp" and self.hessian == "bfgs",
-                steps_per_call=STEPS_PER_PASS if in_step and n <= SMALL else None,
-            ),
+        definite, use_osqp = (
+            self.hessian != "exact",
+            options.qp == "osqp" and self.hessian == "bfgs",
         )
+        settings = Settings(
+            accuracy=ROUGH if options.safeguards else PUBLISHED_ACCURACY,
+            use_osqp=use_osqp,
+            steps_per_call=STEPS_PER_PASS if in_step and n <= SMALL else None,
+        )
+        qp: QPSolver = Wide(definite, settings)
+        if n <= SMALL and not (in_step or self.is_sparse or self.hessian == "lbfgs"):
+            qp = ActiveSet(definite, use_osqp)
         models: dict[str, HessianModel] = {
             "bfgs": BFGS(rescales=options.scaling, augments=options.safeguards),
             "lbfgs": LimitedMemory(),
-            "exact": Exact(wide),
+            "exact": Exact(qp),
         }
-        one_at_a_time = self.hessian == "bfgs" and n <= SMALL and not in_step
         return Method(
             options,
             models[self.hessian],
-            ActiveSet(use_osqp=options.qp == "osqp") if one_at_a_time else wide,
+            qp,
             safeguards.SCALED if options.scaling else safeguards.UNSCALED,
             safeguards.guarded(self.hessian) if options.safeguards else safeguards.UNGUARDED,
         )

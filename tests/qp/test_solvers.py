@@ -17,11 +17,12 @@ from jaxsqp._qp.wide.steps import ROUGH, Settings
 
 N, ROWS, EQUALITIES = 6, 9, 2
 SOLVERS = {
-    "active set": ActiveSet(use_osqp=False),
-    "active set after BoxOSQP": ActiveSet(use_osqp=True),
+    "active set": ActiveSet(definite=True, use_osqp=False),
+    "active set after BoxOSQP": ActiveSet(definite=True, use_osqp=True),
     "wide": Wide(definite=False, settings=Settings(1e-8, False, None)),
     "wide after BoxOSQP": Wide(definite=True, settings=Settings(1e-8, True, 2)),
 }
+INDEFINITE = ActiveSet(definite=False, use_osqp=False)
 ROUGH_SOLVERS = {
     "exact Hessian": Wide(definite=False, settings=Settings(ROUGH, False, None)),
     "exact Hessian, in step": Wide(definite=False, settings=Settings(ROUGH, False, 2)),
@@ -166,6 +167,35 @@ def test_an_indefinite_hessian_is_shifted_until_the_step_descends(dtype):
         assert last[0].outcome == Outcome.SOLVED
         p, theta = np.asarray(found.p, float), violation(qp, np.zeros(N))
         assert qp.gradient @ p + (qp.mu + qp.nu * theta) * (violation(qp, p) - theta) < 0
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_active_set_steps_downhill_whatever_the_hessian(dtype):
+    rng = np.random.default_rng(0)
+    for rank in rng.integers(0, N + 1, 100):
+        qp, axes = draw(rng.choice(["plain", "ties"]), rng, scale=1.0), rng.normal(size=(N, rank))
+        hessian = Dense(axes * rng.normal(size=rank) @ axes.T)
+        p = np.asarray(solved(INDEFINITE, dtype, qp._replace(hessian=hessian))[0].p, float)
+        theta = violation(qp, np.zeros(N))
+        assert np.all((qp.lower - 1e-6 <= p) & (p <= qp.upper + 1e-6))
+        assert qp.gradient @ p + (qp.mu + qp.nu * theta) * (violation(qp, p) - theta) < 1e-3
+
+
+@pytest.mark.parametrize("along", [1.0, -1.0], ids=["a minimum", "a saddle"])
+def test_the_active_set_takes_newtons_step_if_h_curves_downwards_only_across_what_is_held(along):
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        qp = draw("tiny", rng, scale=1.0)._replace(mu=1.0)
+        qp.values[:-EQUALITIES], qp.lower[0], qp.gradient[0] = -1, 0, 1
+        held = np.vstack([np.eye(N)[0], qp.jacobian.array[-EQUALITIES:]])
+        hessian = along * qp.hessian.in_full() - 20 * held.T @ held
+        found = solved(INDEFINITE, np.float64, qp._replace(hessian=Dense(hessian)))[0]
+        assert found.nonconvex == (along < 0)
+        if along > 0:
+            system = np.block([[hessian, held.T], [held, np.zeros((3, 3))]])
+            newton = np.linalg.solve(system, -np.r_[qp.gradient, 0, qp.values[-EQUALITIES:]])
+            np.testing.assert_allclose(found.p, newton[:N], atol=1e-12)
+            np.testing.assert_allclose(found.duals.multipliers[-2:], newton[-2:], atol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["active set", "wide"])

@@ -11,7 +11,7 @@ from jaxsqp._linalg.matrices import Symmetric
 from jaxsqp._method.hessian import Secant
 from jaxsqp._method.state import Point
 from jaxsqp._problem.flat import Problem
-from jaxsqp._qp.wide import Wide
+from jaxsqp._qp.linf import QPSolver
 
 FADING = 1e-2  # of the damping, with each full step
 
@@ -27,7 +27,7 @@ class Lagrangian(NamedTuple):
 class Exact:
     """A `HessianModel` that asks JAX at each point."""
 
-    qp: Wide
+    qp: QPSolver
 
     def fresh(self, diagonal: Array, multipliers: Array) -> Lagrangian:
         return Lagrangian(multipliers, diagonal)

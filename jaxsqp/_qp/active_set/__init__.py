@@ -8,31 +8,54 @@ from jax import Array
 
 from jaxsqp._qp.active_set import admm, head_start
 from jaxsqp._qp.active_set.basis import Basis, active_basis, empty_basis
+from jaxsqp._qp.active_set.convex import convexify
 from jaxsqp._qp.active_set.pivoting import solve_from
-from jaxsqp._qp.active_set.whitened import whiten
+from jaxsqp._qp.active_set.whitened import WhitenedQP, whiten
 from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution
 
 
 @dataclasses.dataclass(frozen=True)
 class ActiveSet:
-    """A `QPSolver` for dense BFGS. It finishes each QP in one call."""
+    """A `QPSolver` for a dense H and J. It finishes each QP in one call."""
 
+    definite: bool  # H is `Factored`. Otherwise it is `Dense`, and has to be made convex
     use_osqp: bool  # to find the working set, which is then polished
 
-    def workspace(self, duals: Duals, x: Array) -> Basis | None:
+    def workspace(self, duals: Duals, x: Array) -> Basis | Duals | None:
+        if not self.definite:
+            return duals
         if x.size < head_start.FEWEST_VARIABLES:
             return None
         return empty_basis(x.size + 1, duals.working_set.size, x.dtype)
 
     def solve(
         self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause
-    ) -> tuple[QPSolution, Basis | None]:
-        whitened, n = whiten(qp), qp.gradient.size
-        if workspace is not None:
-            workspace = head_start.refresh(whitened, guess.working_set, workspace)
-        held, basis = guess.working_set, workspace
-        if basis is None:
-            basis = empty_basis(n + 1, held.size, qp.gradient.dtype)
+    ) -> tuple[QPSolution, Basis | Duals | None]:
+        if not self.definite:
+            return self._solve_indefinite(qp, guess)
+        hessian: Any = qp.hessian
+        whitened, held = whiten(qp, hessian.inverse_root), guess.working_set
+        if workspace is None:
+            basis = empty_basis(qp.gradient.size + 1, held.size, qp.gradient.dtype)
+        else:
+            basis = workspace = head_start.refresh(whitened, hessian.root, held, workspace)
+        return self._solve(qp, whitened, guess, basis), workspace
+
+    def _solve_indefinite(self, qp: LinfQP, guess: Duals) -> tuple[QPSolution, Duals]:
+        convex = convexify(qp, guess)
+        whitened = whiten(qp, convex.inverse_root)
+        basis = head_start.cut_off(whitened, guess.working_set, convex.pinned)
+        solution = self._solve(qp, whitened, guess, basis)
+        # What a row's stiffening bore is part of its multiplier for H itself.
+        found = solution.duals.multipliers
+        whole = found + convex.stiffening * qp.jacobian.times(solution.p)
+        is_eq = jnp.arange(found.size) >= found.size - qp.n_eq
+        found = jnp.where(is_eq, whole, jnp.where(found > 0, jnp.maximum(whole, 0), 0))
+        duals = solution.duals._replace(multipliers=found)
+        return solution._replace(duals=duals, nonconvex=convex.nonconvex), duals
+
+    def _solve(self, qp: LinfQP, whitened: WhitenedQP, guess: Duals, basis: Basis) -> QPSolution:
+        held, n = guess.working_set, qp.gradient.size
         basis = head_start.with_zeta(whitened, held, basis)
         if self.use_osqp:
             held, basis = admm.working_set(
@@ -46,7 +69,7 @@ class ActiveSet:
         duals = Duals(jnp.where(sound, first - second, guess.multipliers), held)
         at_lower, at_upper, _ = duals.members(n)
         p = jnp.where(at_lower, qp.lower, jnp.where(at_upper, qp.upper, w[1:]))
-        solution = QPSolution(
+        return QPSolution(
             p=jnp.clip(p, qp.lower, qp.upper),
             zeta=jnp.where(held[0], 0, jnp.maximum(w[0], 0)),
             duals=duals,
@@ -57,8 +80,13 @@ class ActiveSet:
             nonconvex=jnp.asarray(False),
             finished=jnp.asarray(True),
         )
-        return solution, workspace
 
     def shortest(self, jacobian: Any, rows: Array, scale: Array, change: Array) -> Array:
         basis = active_basis(jacobian.array * scale, rows)
         return scale * (basis.by_slot(change) @ basis.vectors)[: scale.size]
+
+    def balance(self, workspace: Duals, jacobian: Any, scale: Array, pull: Array) -> Array:
+        at_lower, at_upper, rows = workspace.members(scale.size)
+        scale = jnp.where(at_lower | at_upper, 0, scale)
+        basis = active_basis(jacobian.array * scale, rows)
+        return -basis.by_constraint(basis.vectors[:, : scale.size] @ (pull * scale))

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsqp._arrays import entry, epsilon, length, position, when
+from jaxsqp._arrays import each, entry, epsilon, length, position, when
 
 DEPENDENCE_ROUNDINGS = 32
 REGISTER = 4  # numbers
@@ -89,17 +89,12 @@ def admit_all(
     basis: Basis, wanted: Array, normal_of: Callable[[Array], tuple[Array, Array]]
 ) -> tuple[Basis, Array]:
     """`admit` each wanted constraint in order, until full. `normal_of` gives a normal and size."""
-    count = wanted.size
-    labels = jnp.where(wanted, jnp.arange(count, dtype=jnp.int32), count)
-
-    def admit_next(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
-        basis, _, constraint = carry
-        basis, coordinates = admit(basis, constraint, *normal_of(constraint))
-        following = jnp.min(jnp.where(labels > constraint, labels, count))
-        return basis, coordinates, jnp.where(jnp.all(basis.taken), count, following)
-
-    first = (basis, jnp.zeros_like(basis.size), jnp.min(labels))
-    return lax.while_loop(lambda carry: carry[2] < count, admit_next, first)[:2]
+    return each(
+        wanted,
+        lambda constraint, last: admit(last[0], constraint, *normal_of(constraint)),
+        (basis, jnp.zeros_like(basis.size)),
+        until=lambda last: jnp.all(last[0].taken),
+    )
 
 
 def release(basis: Basis, constraint: Array) -> Basis:
@@ -120,10 +115,8 @@ def release(basis: Basis, constraint: Array) -> Basis:
 
 def release_all(basis: Basis, unwanted: Array) -> Basis:
     """`release` each unwanted constraint that is admitted."""
-    return lax.while_loop(
-        lambda basis: jnp.any(unwanted & basis.admitted),
-        lambda basis: release(basis, position(unwanted & basis.admitted)),
-        basis,
+    return each(
+        unwanted & basis.admitted, lambda constraint, last: release(last, constraint), basis
     )
 
 

@@ -28,20 +28,29 @@ def with_zeta(qp: WhitenedQP, guess: Array, bounds: Basis) -> Basis:
     return Basis(*map(first, bounds, values))
 
 
-def _all_held(qp: WhitenedQP, wanted: Array) -> Basis:
-    """Each variable on its wanted bound, or else on its lower one. The root inverts the factor."""
-    size = qp.gradient.size
-    index, upper = jnp.arange(size, dtype=jnp.int32), wanted[size : 2 * size]
-    vectors = jnp.where(upper[:, None], 1, -1) * jnp.pad(
-        qp.root.T, ((1, 0), (1, padded(size) - size))
-    )
-    sides = [jnp.where(on & (index > 0), index, -1) for on in (~upper, upper)]
+def _on_bounds(qp: WhitenedQP, duals: Array, taken: Array, working_set: Array) -> Basis:
+    """The `taken` variables on their bound in the working set, or else on their lower one.
+
+    `duals` has their rows of the inverse of the factor, and the other rows of the identity.
+    """
+    size, taken = qp.gradient.size, jnp.pad(taken, (1, 0))
+    index, upper = jnp.arange(size, dtype=jnp.int32), working_set[size : 2 * size]
+    vectors = jnp.where(upper[:, None], 1, -1) * jnp.pad(duals, ((1, 0), (1, padded(size) - size)))
+    sides = [jnp.where(on & taken, index, -1) for on in (~upper, upper)]
     return Basis(
         vectors=jnp.where((index[:, None] == 0) & (jnp.arange(padded(size)) == 0), 1, vectors),
-        owner=jnp.where(index > 0, jnp.where(upper, index + size, index), -1),
-        slot=jnp.pad(jnp.concatenate(sides), (0, wanted.size - 2 * size), constant_values=-1),
-        size=jnp.where(index > 0, jnp.linalg.norm(qp.factor, axis=1), 0),
+        owner=jnp.where(taken, jnp.where(upper, index + size, index), -1),
+        slot=jnp.pad(jnp.concatenate(sides), (0, working_set.size - 2 * size), constant_values=-1),
+        size=jnp.where(taken, jnp.linalg.norm(qp.factor, axis=1), 0),
     )
+
+
+def cut_off(qp: WhitenedQP, guess: Array, pinned: Array) -> Basis:
+    """The basis of the guessed bounds on variables that the factor couples to no other."""
+    size = qp.gradient.size
+    pinned &= guess[1:size] | guess[size + 1 : 2 * size]
+    duals = jnp.diag(jnp.where(pinned, 1 / jnp.diagonal(qp.factor)[1:], 1))
+    return _on_bounds(qp, duals, pinned, guess)
 
 
 def _rescaled(qp: WhitenedQP, basis: Basis) -> tuple[Basis, Array]:
@@ -56,7 +65,7 @@ def _rescaled(qp: WhitenedQP, basis: Basis) -> tuple[Basis, Array]:
     return basis._replace(vectors=vectors, size=basis.size * scale), fits
 
 
-def refresh(qp: WhitenedQP, guess: Array, last: Basis) -> Basis:
+def refresh(qp: WhitenedQP, root: Array, guess: Array, last: Basis) -> Basis:
     """The basis of the guessed bounds that x is on, or of them all if many are not yet reached."""
     size, index = last.owner.size, jnp.arange(guess.size)
     guessed = guess & jnp.isfinite(qp.limits) & (index < 2 * size) & (index % size > 0)
@@ -71,9 +80,11 @@ def refresh(qp: WhitenedQP, guess: Array, last: Basis) -> Basis:
     carrying = count(last.admitted & ~wanted) + 2 * count(wanted & ~last.admitted)
     afresh = jnp.where(shrinking < growing, jnp.int32(SHRINK), GROW)
 
+    every = jnp.ones(size - 1, bool)
+
     def attempt(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, way = carry
-        basis = when(way == SHRINK, lambda _: _all_held(qp, wanted), basis)
+        basis = when(way == SHRINK, lambda _: _on_bounds(qp, root.T, every, wanted), basis)
         basis, fits = _rescaled(qp, release_all(basis, ~wanted))
         return basis, jnp.where(fits, DONE, jnp.where(way == CARRY, afresh, GROW))
 

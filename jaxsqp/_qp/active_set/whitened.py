@@ -15,7 +15,6 @@ class WhitenedQP(NamedTuple):
 
     gradient: Array
     factor: Array
-    root: Array  # of H, which inverts the factor's part for p
     rows: Array
     limits: Array
     noise: Array
@@ -52,10 +51,10 @@ class WhitenedQP(NamedTuple):
         )
 
 
-def whiten(qp: LinfQP) -> WhitenedQP:
-    """The QP, whose H must be `Factored` and whose J must be `Dense`."""
+def whiten(qp: LinfQP, inverse_root: Array) -> WhitenedQP:
+    """The QP, whose J must be `Dense`, for the H that has this inverse root."""
     stored: Any = qp
-    inverse_root, jacobian = stored.hessian.inverse_root, stored.jacobian.array
+    jacobian = stored.jacobian.array
     n, dtype = qp.gradient.size, qp.gradient.dtype
     # A dual method needs curvature in ζ. This much moves the slope μ + νζ by one rounding.
     least_nu = epsilon(qp.gradient) * qp.mu / jnp.max(jnp.abs(qp.values), initial=1)
@@ -64,7 +63,6 @@ def whiten(qp: LinfQP) -> WhitenedQP:
     return WhitenedQP(
         gradient=jnp.concatenate([qp.mu[None], qp.gradient]),
         factor=jnp.concatenate([corner[None], jnp.pad(inverse_root, ((0, 0), (1, width - n - 1)))]),
-        root=stored.hessian.root,
         rows=jnp.pad(qp.sides(jacobian, -1), ((0, 0), (1, 0)), constant_values=-1),
         limits=qp.limits(),
         row_size=jnp.sqrt(largest(jacobian**2 @ jnp.sum(inverse_root**2, axis=1))),

@@ -13,7 +13,7 @@ from jaxsqp._arrays import epsilon, largest, repeat, select
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.matrices import Jacobian, LowRank
 from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution
-from jaxsqp._qp.wide import interior, polish
+from jaxsqp._qp.wide import polish
 from jaxsqp._qp.wide.iterate import Iterate, Outcome, before_any
 from jaxsqp._qp.wide.newton import side_weights
 from jaxsqp._qp.wide.sides import Sides, as_list, as_table, measure
@@ -71,16 +71,15 @@ class Wide:
         if not self.settings.use_osqp:
             settled = (last.changes <= SETTLED) & (last.outcome == Outcome.SOLVED)
             settled &= ~(last.elastic & sides.may_raise_mu)
-            firm = first._replace(elastic=first.elastic & ~sides.may_raise_mu)
-            inside = interior.centred(sides, firm, first.multipliers)
-            at = select(last.interior & ~settled, inside, first)
-        at = select(last.outcome == Outcome.UNFINISHED, last, at)
+            inside = last.interior & ~settled
+            at = at._replace(off_centre=inside, elastic=at.elastic & ~(inside & sides.may_raise_mu))
 
         def going(at: Iterate) -> Array:
             return at.outcome == Outcome.UNFINISHED
 
         take_step = functools.partial(step, sides, self.settings, first.multipliers)
         if count := self.settings.steps_per_call:
+            at = select(going(last), last, at)
             at = repeat(count, lambda _, at: select(going(at), take_step(at), at), at)
         else:
             at = lax.while_loop(lambda at: going(at) & ~pause(at.steps), take_step, at)
@@ -96,13 +95,11 @@ class Wide:
         return _project(jacobian, scale, firmness, jnp.pad(change, (scale.size, 0)))[: scale.size]
 
     def balance(self, workspace: Workspace, jacobian: Jacobian, scale: Array, pull: Array) -> Array:
-        """The change in λ that best cancels `pull`, with each constraint as firm as it last was."""
         (at, firmness), n = workspace, scale.size
         of_bounds = (at.multipliers[1] - at.multipliers[0])[1 : 1 + n]
         pull += jnp.where(at.outcome > Outcome.FAILED, of_bounds, 0)
-        return _project(jacobian, scale, firmness[1:], jnp.pad(-pull, (0, firmness.size - 1 - n)))[
-            n:
-        ]
+        right = jnp.pad(-pull, (0, firmness.size - 1 - n))
+        return _project(jacobian, scale, firmness[1:], right)[n:]
 
 
 def _project(jacobian: Jacobian, scale: Array, firmness: Array, right: Array) -> Array:

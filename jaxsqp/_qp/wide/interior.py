@@ -15,7 +15,6 @@ TO_BOUNDARY = 0.995
 SHORT, BLOCKED = 0.7, 0.1  # shares of a full step
 GAIN = 0.7  # a step longer than this should leave less than this of the gap or the violation
 MOST_FUTILE = 4  # such steps that do not, after which rounding is in the way
-WORTH_TAKING = 0.9  # the share of θ that a step may leave, if ζ = 0 is out of reach
 
 
 def centred(sides: Sides, last: Iterate, guess: Array) -> Iterate:
@@ -42,6 +41,7 @@ def centred(sides: Sides, last: Iterate, guess: Array) -> Iterate:
         slacks=jnp.where(barrier, jnp.maximum(gap / multipliers, room), 1),
         held=held,
         interior=jnp.asarray(True),
+        off_centre=jnp.asarray(False),
         best=jnp.full_like(last.best, jnp.inf),
         gap=jnp.zeros_like(gap),
     )
@@ -98,21 +98,19 @@ def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[
     hopeless = ~at.elastic & ((norm > qp.most_mu) | infeasible | stuck)
     # While the steps are short, new derivatives are worth more than the rest of this QP.
     nearer = (reach < SHORT) & (found.gap + norm * found.left < SHORT * norm * theta)
-    nearer = jnp.where(hopeless, found.left < WORTH_TAKING * theta, nearer & ~at.elastic)
+    nearer &= sides.may_raise_mu & ~at.elastic
     outcome = first_true(
-        (found.solved & ~hopeless, Outcome.SOLVED),
-        ((nearer & sides.may_raise_mu) | (stuck & at.elastic), Outcome.PARTIAL),
+        (hopeless, Outcome.UNFINISHED),
+        (found.solved, Outcome.SOLVED),
+        (nearer | (stuck & at.elastic), Outcome.PARTIAL),
         otherwise=jnp.int32(Outcome.UNFINISHED),
     )
-    restart = hopeless & (outcome == Outcome.UNFINISHED)
-    # Multipliers on their way to infinity would spoil the next H and the next start.
     following = at._replace(
-        multipliers=at.multipliers * jnp.where(hopeless, qp.mu / (2 * norm), 1),
-        elastic=at.elastic | restart,
-        mu=jnp.where(restart, jnp.clip(norm, 2 * qp.mu, qp.most_mu), at.mu),
+        elastic=at.elastic | hopeless,
+        mu=jnp.where(hopeless, jnp.clip(norm, 2 * qp.mu, qp.most_mu), at.mu),
         best=jnp.where(gained, reached, at.best),
         futile=futile,
-        gap=jnp.where(hopeless, 0, found.next_gap),
+        gap=found.next_gap,
         outcome=outcome,
     )
-    return following, restart
+    return following, hopeless

@@ -14,6 +14,7 @@ class Iterate(NamedTuple):
     slacks: Array  # of the interior-point steps
     held: Array  # the working set, or the one that those steps are heading for
     interior: Array  # the steps are interior-point ones, and not polishes
+    off_centre: Array  # the next one is the first of those, and needs a start
     elastic: Array  # ζ is free. Otherwise it is 0, and an equality is one equation
     mu: Array
     shift: Array  # added to H, in units of the variables' scales
@@ -42,6 +43,6 @@ def before_any(held: Array, dtype: jnp.dtype, size: int) -> Iterate:
     none, no, zero = jnp.int32(0), jnp.asarray(False), jnp.zeros((), dtype)
     w, table = jnp.zeros(size, dtype), jnp.zeros(held.shape, dtype)
     outcome = none + Outcome.FAILED
-    flags, sizes = (no, no), (zero, zero, zero)
+    flags, sizes = (no, no, no), (zero, zero, zero)
     progress = (none, none, jnp.full(2, jnp.inf, dtype), none)
     return Iterate(w, table, table + 1, held, *flags, *sizes, no, ~no, *progress, zero, outcome)

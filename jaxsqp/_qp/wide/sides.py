@@ -39,7 +39,7 @@ class Sides(NamedTuple):
 
     @property
     def columns(self) -> Array:
-        return jnp.arange(self.width.size)
+        return jnp.arange(self.width.size, dtype=jnp.int32)
 
     @property
     def signs(self) -> Array:

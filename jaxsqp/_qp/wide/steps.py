@@ -79,12 +79,15 @@ def _shifted(sides: Sides, at: Iterate) -> Array:
 
 def step(sides: Sides, settings: Settings, guess: Array, at: Iterate) -> Iterate:
     """One factorisation. `guess` has the multipliers that the QP began with."""
-    barrier, in_step = at.interior & sides.inequalities(at.elastic), bool(settings.steps_per_call)
-    start = _on_held_bounds(sides, at, barrier)
-    system = newton(sides, at, side_weights(at, sides.compliance, barrier))
+    in_step = bool(settings.steps_per_call)
 
     def choose(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
         return select(condition, yes(), no()) if in_step else lax.cond(condition, yes, no)
+
+    at = choose(at.off_centre, lambda: interior.centred(sides, at, guess), lambda: at)
+    barrier = at.interior & sides.inequalities(at.elastic)
+    start = _on_held_bounds(sides, at, barrier)
+    system = newton(sides, at, side_weights(at, sides.compliance, barrier))
 
     def take() -> tuple[Iterate, Array]:
         first, proposed = start, None
@@ -104,9 +107,10 @@ def step(sides: Sides, settings: Settings, guess: Array, at: Iterate) -> Iterate
             lambda: polish.review(sides, moved, found, proposed),
         )
         uphill = found.uphill & (moved.outcome != Outcome.UNFINISHED)
-        moved = moved._replace(outcome=jnp.where(uphill, Outcome.UNFINISHED, moved.outcome))
-        restart |= uphill & at.interior
-        moved = choose(restart, lambda: interior.centred(sides, moved, guess), lambda: moved)
+        moved = moved._replace(
+            outcome=jnp.where(uphill, Outcome.UNFINISHED, moved.outcome),
+            off_centre=restart | (uphill & at.interior),
+        )
         return choose(found.finite, lambda: moved, lambda: at), uphill | ~found.finite
 
     moved, must_shift = choose(system.convex, take, lambda: (at, jnp.asarray(True)))
