@@ -8,13 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax import lax
+from jax.extend.core import Var
 
 from jaxsqp._arrays import entry
 from jaxsqp._run.buffers import aligned_empty
+from jaxsqp._traces import equation_of, with_bodies
 
 set_xla_metadata: Any = None
 with contextlib.suppress(ImportError):
@@ -24,7 +25,7 @@ TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))  # of jaxlib
 
 
 def may_mark() -> bool:
-    """Whether `call_marked` can be used. If not, the same operations run in many small kernels.
+    """Whether `marked` can be used. If not, the same operations run in many small kernels.
 
     With several devices, XLA may put a collective inside a kernel, and then cannot link it.
     """
@@ -34,22 +35,44 @@ def may_mark() -> bool:
     return alone and is_tested and set_xla_metadata is not None
 
 
-def call_marked(function: Callable[..., Any], *inputs: Any) -> list[Any]:
-    """The arrays of `function(*inputs)`, which XLA's CPU compiler emits as one native function.
+def _barrier(atoms: list[Any]) -> Any:
+    return equation_of(lambda *values: lax.optimization_barrier(values), atoms)
+
+
+def _mark(value: Any) -> Any:
+    return set_xla_metadata(value, xla_cpu_small_call="true", inlineable="false")
+
+
+def marked(jaxpr: Any, results: list[Any]) -> list[Any]:
+    """Equations that give a trace's outputs as `results`, by one native function of XLA's CPU.
 
     It must close over no array, and call no library.
     """
-
     # XLA aborts on a marked call with an unused input. So each input is also an output,
     # and is hidden from the pass that moves constants into a call.
-    @jax.jit
-    def kernel(inputs: list[Any]) -> list[Any]:
-        return lax.optimization_barrier([*function(*inputs), *inputs])
+    hiding = [_barrier(jaxpr.invars)] if jaxpr.invars else []
+    echo = _barrier([*jaxpr.outvars, *jaxpr.invars])
+    body = jaxpr.replace(eqns=[*jaxpr.eqns, echo], outvars=echo.outvars)
+    returned = [Var(variable.aval) for variable in echo.outvars]
 
+    def kernel(*_: Any) -> list[float]:
+        """It only gives the call its form, so that the body need not be traced again."""
+        return [0.0] * len(returned)
+
+    call = equation_of(jax.jit(kernel), hiding[0].outvars if hiding else [], returned)
+    mark = equation_of(_mark, returned[:1])
+    last = _barrier([*mark.outvars, *returned[1:]])
+    last = last.replace(outvars=[*results, *last.outvars[len(results) :]])
+    return [*hiding, with_bodies(call, lambda _: body), mark, last]
+
+
+def call_marked(function: Callable[..., Any], *inputs: Any) -> list[Any]:
+    """The arrays of `function(*inputs)`, from such a function."""
     with jax.disable_jit(False):
-        first, *others = kernel(lax.optimization_barrier(list(map(jnp.asarray, inputs))))
-    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier([first, *others])[: len(others) + 1 - len(inputs)]
+        jaxpr = jax.make_jaxpr(function)(*inputs).jaxpr
+        results = [Var(atom.aval) for atom in jaxpr.outvars]
+        whole = jaxpr.replace(eqns=marked(jaxpr, results), outvars=results)
+        return jax.core.eval_jaxpr(whole, (), *inputs)
 
 
 def live_switch() -> np.ndarray:

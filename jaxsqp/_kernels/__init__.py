@@ -6,13 +6,12 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import Literal
 
 from jaxsqp._kernels.partition import stretches
 from jaxsqp._kernels.reductions import merge_reductions
 from jaxsqp._kernels.repeats import without_repeats
-from jaxsqp._problem.jaxprs import BODIES
-from jaxsqp._unofficial import call_marked, may_mark
+from jaxsqp._traces import with_bodies
+from jaxsqp._unofficial import marked, may_mark
 
 T = TypeVar("T")
 
@@ -23,29 +22,15 @@ BATCH_KERNEL = 20_000
 LOOP_ALLOWANCE = 1.5  # in kernels, because a loop that is cut pays for dispatch on every pass
 
 
-def _opened(equation: Any, size: float) -> Any:
-    """An equation outside the kernels. A loop, a branch or a call has its bodies cut up."""
-
-    def cut(body: Any) -> Any:
-        return jax.make_jaxpr(functools.partial(_evaluate, body, size))(*body.in_avals)
-
-    names = BODIES.get(equation.primitive.name, ())
-    bodies = {name: jax.tree.map(cut, equation.params[name]) for name in names}
-    return equation.replace(params=equation.params | bodies)
-
-
-def _evaluate(closed: Any, size: float, *inputs: Any) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+def _cut(jaxpr: Any, size: float) -> Any:
+    """The same trace in kernels. A loop, a branch or a call outside them has its bodies cut up."""
+    equations, cut = [], functools.partial(_cut, size=size)
     for part, weight in stretches(jaxpr, size):
-        given = [values[variable] for variable in part.invars]
         if 1 < weight <= LOOP_ALLOWANCE * size:
-            found = call_marked(functools.partial(jax.core.eval_jaxpr, part, ()), *given)
+            equations += marked(part, part.outvars)
         else:
-            opened = part.replace(eqns=[_opened(equation, size) for equation in part.eqns])
-            found = jax.core.eval_jaxpr(opened, (), *given)
-        values.update(zip(part.outvars, found, strict=True))
-    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in jaxpr.outvars]
+            equations += [with_bodies(equation, cut) for equation in part.eqns]
+    return jaxpr.replace(eqns=equations)
 
 
 def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
@@ -53,10 +38,10 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
     if not may_mark():
         return function(*arguments)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    merged = closed.replace(jaxpr=merge_reductions(without_repeats(closed.jaxpr)))
+    for_cpu = _cut(merge_reductions(without_repeats(closed.jaxpr)), size)
     outputs = lax.platform_dependent(
         *jax.tree.leaves(arguments),
-        cpu=functools.partial(_evaluate, merged, size),
+        cpu=functools.partial(jax.core.eval_jaxpr, for_cpu, closed.consts),
         default=functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts),
     )
     return jax.tree.unflatten(jax.tree.structure(shape), outputs)

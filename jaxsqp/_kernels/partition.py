@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxsqp._kernels.eligibility import updates_in_place, weight
-from jaxsqp._problem.jaxprs import live_equations, variables
+from jaxsqp._traces import live_equations, variables
 
 
 class Stretch(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp._kernels.eligibility import LIBRARY_SIZE, is_for_one_core
-from jaxsqp._problem.jaxprs import variables, with_bodies
+from jaxsqp._traces import variables, with_bodies
 
 SHORT = 32  # entries, up to which XLA leaves a reduction as it is
 

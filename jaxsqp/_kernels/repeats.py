@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, Var
 
 from jaxsqp._kernels.eligibility import is_arithmetic
-from jaxsqp._problem.jaxprs import live_equations, variables, with_bodies
+from jaxsqp._traces import equation_of, live_equations, variables, with_bodies
 
 _FREE = ("broadcast_in_dim", "iota")  # to repeat, but not to hand from kernel to kernel
 _MISJUDGED = ("sin", "cos")  # XLA takes them for cheap, and copies them into every loop they feed
@@ -26,10 +26,8 @@ def _stored(equation: Any) -> Iterator[Any]:
         yield equation
         return
     between = Var(equation.outvars[0].aval)
-    with jax.disable_jit(False):
-        keeping = jax.make_jaxpr(_kept)(between.aval).eqns[0]
     yield equation.replace(outvars=[between])
-    yield keeping.replace(invars=[between], outvars=equation.outvars)
+    yield equation_of(_kept, [between], equation.outvars)
 
 
 def without_repeats(jaxpr: Any) -> Any:

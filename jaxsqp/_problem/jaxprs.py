@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,48 +11,9 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxsqp._problem.identity import identity
+from jaxsqp._traces import BODIES
 
-# The operations whose bodies can be traced again with their values as inputs.
-BODIES = {
-    "jit": ("jaxpr",),
-    "scan": ("jaxpr",),
-    "while": ("cond_jaxpr", "body_jaxpr"),
-    "cond": ("branches",),
-}
 WORTH_SHARING = 4096  # entries. Smaller arrays may be one by chance, and not in the next call
-
-
-def variables(atoms: Iterable[Any]) -> list[Any]:
-    """The atoms that are not literals."""
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def live_equations(jaxpr: Any, outputs: Sequence[Any]) -> list[Any]:
-    """The equations that these outputs, or an effect, depend on."""
-    needed, kept = set(variables(outputs)), []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not needed.isdisjoint(equation.outvars):
-            needed.update(variables(equation.invars))
-            kept.append(equation)
-    return kept[::-1]
-
-
-def restricted(jaxpr: Any, outputs: slice | Sequence[int]) -> Any:
-    """The trace with only these outputs, and what they need."""
-    given = jaxpr.outvars
-    wanted = given[outputs] if isinstance(outputs, slice) else [given[k] for k in outputs]
-    return jaxpr.replace(outvars=wanted, eqns=live_equations(jaxpr, wanted))
-
-
-def with_bodies(equation: Any, change: Callable[[Any], Any], places: Any = BODIES) -> Any:
-    """An equation with the trace of each of its loops, branches or calls changed."""
-
-    def changed(body: Any) -> Any:
-        return body.replace(jaxpr=change(body.jaxpr))
-
-    names = places.get(equation.primitive.name, ())
-    bodies = {name: jax.tree.map(changed, equation.params[name]) for name in names}
-    return equation.replace(params=equation.params | bodies) if bodies else equation
 
 
 def _can_open(equation: Any) -> bool:

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._problem.jaxprs import Contents, restricted
+from jaxsqp._problem.jaxprs import Contents
 from jaxsqp._problem.tracing import chosen
+from jaxsqp._traces import restricted
 
 HIGHEST_ORDER = 4
 

@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 
 from jaxsqp._problem.inputs import is_traced
-from jaxsqp._problem.jaxprs import Contents, refill, restricted
+from jaxsqp._problem.jaxprs import Contents, refill
 from jaxsqp._problem.layout import Layout, Variables
 from jaxsqp._problem.rules import rules_key
 from jaxsqp._problem.tracing import Trace, Traces, chosen, is_abstract
+from jaxsqp._traces import restricted
 
 T = TypeVar("T")
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import tiny
-from jaxsqp._problem.jaxprs import restricted
+from jaxsqp._traces import restricted
 from jaxsqp._unofficial import give_linear_solver
 
 Linear = Callable[[Array], Array]

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxsqp._problem.jaxprs import BODIES, with_bodies
+from jaxsqp._traces import BODIES, equation_of, with_bodies
 
 T = TypeVar("T")
 
@@ -23,8 +23,7 @@ def _is_empty(atom: Any) -> bool:
 
 def _made_afresh(variable: Any) -> Any:
     kind = variable.aval
-    zeros = jax.make_jaxpr(lambda: jnp.zeros(kind.shape, kind.dtype))().eqns[0]
-    return zeros.replace(outvars=[variable])
+    return equation_of(lambda: jnp.zeros(kind.shape, kind.dtype), [], [variable])
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

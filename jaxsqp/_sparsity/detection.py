@@ -13,16 +13,18 @@ from scipy import sparse
 from jaxsqp._kernels import SINGLE_KERNEL, in_kernels
 from jaxsqp._problem.derivatives import REFUSALS, Functions, against, along
 from jaxsqp._problem.flat import Data, solver_numerics
-from jaxsqp._problem.jaxprs import digest, restricted
+from jaxsqp._problem.jaxprs import digest
 from jaxsqp._problem.staging import Cache, Staged
 from jaxsqp._problem.tracing import is_abstract
 from jaxsqp._sparsity import search
 from jaxsqp._sparsity.origins import FACTORS, TANGENT, VARYING, Origin
 from jaxsqp._sparsity.spread import is_large_matrix, spread
+from jaxsqp._traces import restricted
 
 T = TypeVar("T")
 
 MOSTLY_ZEROS = 0.25  # the share of a matrix that may be filled, if its zeros are to count
+MOST_UNOPTIMISED = 3000  # variables and rows, up to which LLVM takes longer than it saves a search
 MOST_PATTERNS = 4  # that are remembered, for other indices and masks
 
 
@@ -101,7 +103,10 @@ class Detector:
 
             return jax.lax.map(respond, jnp.arange(search.BATCH))
 
-        return jax.jit(functools.partial(in_kernels, responses, size=SINGLE_KERNEL))
+        is_brief = staged.x.size + staged.n_rows <= MOST_UNOPTIMISED
+        options = {"xla_backend_optimization_level": 0} if is_brief else None
+        program = functools.partial(in_kernels, responses, size=SINGLE_KERNEL)
+        return jax.jit(program, compiler_options=options)
 
     @functools.cached_property
     def _forward(self) -> Any:
