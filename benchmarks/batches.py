@@ -14,6 +14,7 @@ from benchmarks.tables import figures, print_table, progress, ratio
 PICTURE = Path(__file__).parent.parent / "docs" / "throughput.png"
 SOLVERS = {
     "jaxsqp": throughput.batch,
+    "jaxsqp, active-set": functools.partial(throughput.batch, qp="active-set"),
     "jaxsqp, exact": functools.partial(throughput.batch, hessian="exact"),
     "jaxsqp, vmap": throughput.mapped,
     "CasADi SQP": casadi_peers.sqp_batch,
