@@ -22,7 +22,7 @@ from jaxsqp._unofficial import optimised_at
 
 AXIS = "problems"
 # The most problems in a chunk, and the most bytes that they and their answers may fill.
-CPU_CHUNK = (1024, 2**21)
+CPU_CHUNK = (1024, 2**19)  # every call clears all of it, however few problems it is given
 ACCELERATOR_CHUNK = (2**16, 2**28)
 MOST_LANES = 2**14
 REFILLS = 4  # the most problems of a chunk to a lane

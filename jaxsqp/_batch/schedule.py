@@ -19,8 +19,8 @@ from jaxsqp._batch.chunk import Solved
 from jaxsqp._batch.program import AXIS, Program
 from jaxsqp._run.buffers import aligned_empty
 
-# The least that is worth the cost of a call, and the most that a progress bar should wait for.
-CHUNK_SECONDS = (0.003, 0.05)
+LEAST_SECONDS = 0.003  # in a chunk, to be worth the cost of a call
+MOST_SECONDS = 0.05  # that a progress bar should wait for
 
 
 def _cores() -> int:
@@ -115,13 +115,13 @@ def solve_from_host(
     )
     on_cpu = mesh.devices.flat[0].platform == "cpu"
     workers = min(_cores(), size) if on_cpu and mesh.size == 1 else 1
-    queue, most = _Queue(size, workers), mesh.size * program.capacity
+    queue, full = _Queue(size, workers), mesh.size * program.capacity
     # Processes must agree on each chunk, and an accelerator wants all its lanes full.
     timed = on_cpu and jax.process_count() == 1
 
     def work(report: Callable[[int], Any]) -> None:
-        wanted = [mesh.size if timed else most] * 2
-        while (part := queue.take(*wanted)).stop > part.start:
+        least = most = mesh.size if timed else full
+        while (part := queue.take(least, most)).stop > part.start:
             began, count = time.perf_counter(), part.stop - part.start
             with jax.enable_x64(x64):  # the caller may have set it for its own thread alone
                 _solve_part(program, batched, shared, part, answers)
@@ -129,7 +129,8 @@ def solve_from_host(
                 report(count)
             if timed:
                 rate = count / (time.perf_counter() - began)
-                wanted = [min(max(int(rate * own), mesh.size), most) for own in CHUNK_SECONDS]
+                least = min(max(int(rate * LEAST_SECONDS), mesh.size), full)
+                most = min(max(int(rate * MOST_SECONDS), mesh.size), full)
 
     # This thread only waits, so Ctrl-C reaches it at once. Closing the queue stops the rest,
     # and the caller's switch stops the chunks that have begun.
