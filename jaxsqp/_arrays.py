@@ -68,6 +68,11 @@ def with_entry(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+def among_last(count: int, size: int) -> Array:
+    """A mask of the last `count` entries, which is where the equalities stand."""
+    return jnp.arange(size, dtype=jnp.int32) >= size - count
+
+
 def all_finite(*arrays: Array) -> Array:
     """Whether no entry of any array is NaN or infinite."""
     return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(array)) for array in arrays))

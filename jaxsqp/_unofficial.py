@@ -24,8 +24,10 @@ with contextlib.suppress(ImportError):
 
 TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))  # of jaxlib
 _RELEASE = tuple(map(int, jaxlib.__version__.split(".")[:2]))
-# A product of two matrices, of which one has both sides this long, cannot be in a kernel.
-LIBRARY_OPERAND = 8 if _RELEASE == (0, 10) else 4
+# What XLA hands to a library, so that it cannot be in a kernel: a reduction of this many entries,
+LIBRARY_SIZE = 4096
+LIBRARY_SIDE = 8  # a product of two matrices with a side this long,
+LIBRARY_OPERAND = 8 if _RELEASE == (0, 10) else 4  # or of which one has both sides this long
 
 
 def may_mark() -> bool:

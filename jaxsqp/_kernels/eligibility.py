@@ -7,12 +7,8 @@ import math
 import weakref
 from typing import Any
 
-from jaxsqp._unofficial import LIBRARY_OPERAND, operation_name
+from jaxsqp._unofficial import LIBRARY_OPERAND, LIBRARY_SIDE, LIBRARY_SIZE, operation_name
 
-# XLA hands to a library a reduction of this many entries, and a product of two matrices
-# with a side this long.
-LIBRARY_SIZE = 4096
-LIBRARY_SIDE = 8
 LARGEST_FOR_ONE_CORE = 2**17  # entries. XLA shares a larger array among its threads
 
 _CONTROL = frozenset(

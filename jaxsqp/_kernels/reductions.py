@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp._kernels.eligibility import LIBRARY_SIZE, is_for_one_core
+from jaxsqp._kernels.eligibility import is_for_one_core
 from jaxsqp._traces import variables, with_bodies
+from jaxsqp._unofficial import LIBRARY_SIZE
 
 SHORT = 32  # entries, up to which XLA leaves a reduction as it is
 

@@ -22,8 +22,21 @@ def guess_scales(x: Array, rows: int) -> Scales:
     is_zero = size <= epsilon(x) ** 0.75 * jnp.minimum(largest(x), 1)
     scale = jnp.where(is_zero, 1, jnp.minimum(size, 1))
     scale = jnp.maximum(scale, RESOLUTION * epsilon(x) * size)
-    unknown = (jnp.zeros_like(x),) * 2 + (jnp.zeros(rows, x.dtype),) * 2
-    return Scales(scale, scale, zero, *unknown, zero, zero, largest(x), zero, zero)
+    per_variable, per_row = jnp.zeros_like(x), jnp.zeros(rows, x.dtype)
+    return Scales(
+        variables=scale,
+        widest=scale,
+        radius=zero,
+        curvature=per_variable,
+        terms=per_variable,
+        row_slopes=per_row,
+        rows=per_row,
+        slope=zero,
+        f=zero,
+        start=largest(x),
+        hidden=zero,
+        jitter=zero,
+    )
 
 
 def first_scales(point: Point, guess: Scales) -> Scales:

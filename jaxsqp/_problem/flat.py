@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import source_info_util
 
-from jaxsqp._arrays import tiny
+from jaxsqp._arrays import among_last, tiny
 from jaxsqp._linalg.matrices import Jacobian, Symmetric
 from jaxsqp._problem.derivatives import Derivatives, Functions, finite_where
 from jaxsqp._problem.staging import Parameters, Staged
@@ -68,7 +68,7 @@ class Problem:
 
     @property
     def is_eq(self) -> Array:
-        return jnp.arange(self.n_rows) >= self.n_rows - self.n_eq
+        return among_last(self.n_eq, self.n_rows)
 
     def violations(self, c: Array) -> Array:
         if 0 < self.n_eq < self.n_rows:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import highest
+from jaxsqp._arrays import among_last, highest
 from jaxsqp._linalg.matrices import Jacobian, Symmetric
 
 Pause = Callable[[Array], Array]  # whether to leave a QP unfinished, after so many steps
@@ -39,7 +39,7 @@ class LinfQP(NamedTuple):
 
     @property
     def is_eq(self) -> Array:
-        return jnp.arange(self.values.size) >= self.values.size - self.n_eq
+        return among_last(self.n_eq, self.values.size)
 
     def sides(self, per_row: Array, sign: int = 1) -> Array:
         """Append the second side of each equality."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, highest, largest, tiny
+from jaxsqp._arrays import among_last, epsilon, highest, largest, tiny
 from jaxsqp._qp.linf import FLATTENING, LinfQP
 
 LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
@@ -46,7 +46,7 @@ class Sides(NamedTuple):
 
     @property
     def is_equality(self) -> Array:
-        return self.columns >= self.width.size - self.qp.n_eq
+        return among_last(self.qp.n_eq, self.width.size)
 
     @property
     def may_raise_mu(self) -> Array:
