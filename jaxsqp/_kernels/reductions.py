@@ -58,9 +58,12 @@ def _sweep(equation: Any) -> Sweep | None:
 
 
 def _identity(name: str, dtype: np.dtype) -> np.ndarray:
-    most = np.inf if dtype.kind == "f" else np.iinfo(dtype if dtype.kind == "i" else int).max
-    values = {"reduce_max": -most - 1, "reduce_min": most, "reduce_and": True}
-    return np.asarray(values.get(name, 0), dtype)
+    """The value that leaves any other as it is. For AND it has every bit set."""
+    least, most = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
+    if dtype.kind == "i":
+        least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
+    values = {"reduce_max": least, "reduce_min": most, "reduce_and": -1}
+    return np.asarray(values.get(name, 0)).astype(dtype)
 
 
 @functools.lru_cache(maxsize=1000)

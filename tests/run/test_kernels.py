@@ -44,6 +44,10 @@ MARKED = {
         (LONG * x[0]).reshape(8, -1) @ LONG[:512],
         jnp.sin(LONG * (x @ x) / x.max()) @ LONG,
     ],
+    "reductions of masks and of bits": lambda x: [
+        *(g(mask) for g in (jnp.max, jnp.min) for mask in (x > 3, x < 3)),
+        *(g((x > 0) * 6, (0,)) for g in (lax.reduce_and, lax.reduce_or)),
+    ],
     "scan": jax.grad(lambda x: lax.scan(lambda c, a: (jnp.sin(c) * a, c), 1.0, x)[1].sum()),
     "a constant": lambda x: lax.fori_loop(0, 3, lambda _, v: v * x[1], jnp.asarray(MATRIX[:9])),
     "an input that goes unused": lambda x: x[:0].sum() + LONG[:3],
