@@ -54,7 +54,7 @@ PROBLEMS = [
 
 
 def count(model, x0, best, tol, nu):
-    options = jaxsqp.Options.price1993(tol=tol, feasibility_tol=tol, nu=nu)
+    options = jaxsqp.Options.price1993(tol=tol, feasibility_tol=tol, nu=nu, loop="python")
     result = jaxsqp.solve(lambda x: model(x)[0], x0, eq=lambda x: model(x)[1], options=options)
     if not result.success or abs(result.fun - best) > 10 * tol:
         raise SystemExit(f"{model.__name__} was not solved with {tol=} and {nu=}:\n{result}")
@@ -70,6 +70,6 @@ print(f"Iterations / evaluations\n{'':8}" + "".join(f"{title:>14}" for title in 
 table = []
 for model, x0, best, published in PROBLEMS:
     settings = [(1e-5, 1), (1e-3, 1), (1e-5, 0)]
-    table.append([published, *(count(model, x0, best, *own) for own in settings)])
+    table.append([published, *(count(model, x0, best, *setting) for setting in settings)])
     show(model.__name__.upper(), table[-1])
 show("total", np.sum(table, axis=0))

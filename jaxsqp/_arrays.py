@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,26 @@ from jax import Array, lax
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+
+class Sizes(NamedTuple):
+    """How many variables and rows a problem has. Its arrays may have zeros after those."""
+
+    n: Any
+    m: Any
+    n_eq: Any  # the equalities, which are the last of the m rows
+
+    def is_variable(self, like: Array) -> Array:
+        return jnp.arange(like.size, dtype=jnp.int32) < self.n
+
+    def is_row(self, like: Array) -> Array:
+        return jnp.arange(like.size, dtype=jnp.int32) < self.m
+
+    def is_eq(self, like: Array) -> Array:
+        return self.is_row(like) & (jnp.arange(like.size, dtype=jnp.int32) >= self.m - self.n_eq)
+
+    def mean(self, per_variable: Array) -> Array:
+        return jnp.sum(per_variable, where=self.is_variable(per_variable)) / self.n
 
 
 def epsilon(like: Array) -> float:
@@ -66,11 +86,6 @@ def entry(array: Array, index: Array | int, axis: int = 0) -> Array:
 def with_entry(array: Array, index: Array, value: Array) -> Array:
     """`array.at[index].set(value)`, likewise."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def among_last(count: int, size: int) -> Array:
-    """A mask of the last `count` entries, which is where the equalities stand."""
-    return jnp.arange(size, dtype=jnp.int32) >= size - count
 
 
 def all_finite(*arrays: Array) -> Array:

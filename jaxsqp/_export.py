@@ -14,19 +14,19 @@ from jaxsqp._result import History, Multipliers, Result
 
 
 def _written(static: tuple[str, tuple[Layout, ...]]) -> bytes:
-    """The model's name, and the layouts as the signature of a function that JAX can write."""
-    model, layouts = static
+    """The carryover's format, and the layouts as the signature of a function that JAX can write."""
+    form, layouts = static
     trees = [
-        own.tree.unflatten(jax.ShapeDtypeStruct(shape, np.float32) for shape in own.shapes)
-        for own in layouts
+        tree.unflatten(jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+        for tree, shapes in layouts
     ]
-    return model.encode() + b"\n" + export.export(jax.jit(lambda *_: 0))(*trees).serialize()
+    return form.encode() + b"\n" + export.export(jax.jit(lambda *_: 0))(*trees).serialize()
 
 
 def _read(written: bytes) -> tuple[Any, ...]:
-    model, signature = written.split(b"\n", 1)
+    form, signature = written.split(b"\n", 1)
     function: Any = export.deserialize(bytearray(signature))
-    return model.decode(), tuple(map(Layout.of, function.in_tree.unflatten(function.in_avals)[0]))
+    return form.decode(), tuple(map(Layout.of, function.in_tree.unflatten(function.in_avals)[0]))
 
 
 def register() -> None:

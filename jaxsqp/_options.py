@@ -1,6 +1,7 @@
 """The solver's settings."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from typing import Any, Literal
@@ -17,6 +18,7 @@ _CHOICES = {
     "hessian": ("auto", "bfgs", "lbfgs", "exact"),
     "structure": ("auto", "dense", "sparse"),
     "qp": ("osqp", "active-set"),
+    "loop": ("jax", "python"),
 }
 _OPTIONAL = ("tol", "feasibility_tol", "time_limit")
 _SWITCHES = ("scaling", "safeguards", "verbose", "history", "tune_for_cpu")
@@ -56,7 +58,8 @@ class Options:
             detects them for a large problem that looks sparse.
         qp: With dense BFGS, `"osqp"` gives each QP to jaxopt's BoxOSQP, and then polishes its
             answer. `"active-set"` leaves BoxOSQP out, and never imports jaxopt.
-        verbose: Print what was chosen, and a line for each iteration as the solve runs.
+        verbose: Say when a call compiles, print what was chosen, and then a line for each
+            iteration as the solve runs.
         history: Record each iteration in `Result.history`.
         tune_for_cpu: On a CPU, compile a solve into a few large kernels and solve a
             batch one problem after another. `False` runs the program that a GPU gets.
@@ -76,6 +79,9 @@ class Options:
         time_limit: Seconds for one solve, compilation aside, after which it ends with the best
             point so far. Each problem of a batch has this long. With `None`, the program reads no
             clock.
+        loop: `"jax"` compiles the whole solve as one `lax.while_loop`. With `"python"`, a call
+            that is not traced steps a compiled core from Python, so a new or edited function
+            compiles only itself. Under a transformation, and in `solve_batch`, it has no effect.
     """
 
     tol: float | None = None
@@ -100,6 +106,7 @@ class Options:
     kappa4: float = 4.0
     step_bound: float = 1e30
     time_limit: float | None = None
+    loop: Literal["jax", "python"] = "jax"
 
     @classmethod
     def price1993(cls, **overrides: Any) -> "Options":
@@ -156,11 +163,16 @@ def tolerance(options: Options, name: str, dtype: Any) -> float:
     return float(value)
 
 
+@functools.lru_cache(maxsize=64)
 def static_part(options: Options) -> Options:
-    """The options without the fields that are passed to a compiled solver as data."""
+    """The options without the fields that are passed as data, or only choose a loop."""
     max_iter = options.max_iter if options.history else Options.max_iter
-    if options.max_iter == max_iter and all(getattr(options, name) is None for name in _OPTIONAL):
-        return options
-    return dataclasses.replace(
-        options, max_iter=max_iter, tol=None, feasibility_tol=None, time_limit=None
+    as_data: dict[str, Any] = dict.fromkeys(_OPTIONAL)
+    return dataclasses.replace(options, max_iter=max_iter, loop="jax", **as_data)
+
+
+def core_part(options: Options) -> Options:
+    """Of those, the fields that the core reads."""
+    return static_part(
+        dataclasses.replace(options, verbose=False, history=False, hessian="auto", structure="auto")
     )

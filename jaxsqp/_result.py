@@ -87,9 +87,9 @@ class Result:
     njev: Array
     history: History | None
     aux: Any
-    _legacy: Array  # for a warm start, packed into one vector
+    _carryover: Array  # for a warm start, in one vector that begins with the variables' scales
     _culprit: Array  # the worst row of an infeasible point, and otherwise a `Fault`
-    _model: str = dataclasses.field(metadata={"static": True})  # of H, that the legacy is for
+    _format: str = dataclasses.field(metadata={"static": True})  # of that vector
     _layouts: tuple[Layout, Layout, Layout] = dataclasses.field(metadata={"static": True})
 
     @property

@@ -6,27 +6,39 @@ from typing import Any, Never
 
 import jax
 
+from jaxsqp._buffers import detached
+from jaxsqp._contexts import user_call
 from jaxsqp._options import DEFAULT_OPTIONS, Options
 from jaxsqp._problem import inputs
 from jaxsqp._result import Result
-from jaxsqp._run.buffers import detached
-from jaxsqp._run.call import Call, prepare, solve_task, unsolved, warm_start_for
+from jaxsqp._run import python_loop
+from jaxsqp._run.call import Call, aux_at, prepare, solve_task, to_result, unsolved, warm_start_for
 from jaxsqp._run.interrupts import is_eager, run_eagerly
+from jaxsqp._run.solver import Solver, Task
 
 
 def _call(
-    functions: tuple[Any, Any, Any],
-    x0: Any,
-    bounds: Any,
-    args: Any,
-    options: Options,
-    callback: Any,
-    has_aux: bool,
+    functions: Any, x0: Any, bounds: Any, args: Any, options: Options, callback: Any, has_aux: bool
 ) -> Call:
-    inputs.check_arguments(*functions, args, options, callback)
     x = inputs.variables_of(inputs.as_start(x0))
     sides = inputs.flat_bounds(bounds, x.layout, x.dtype)
     return prepare(functions, x, sides, args, has_aux, options, callback)
+
+
+def _run(solver: Solver, task: Task, options: Options) -> Result:
+    if options.loop == "python" and is_eager(task):
+        answer = python_loop.run(solver, task)
+        return jax.device_put(
+            to_result(solver, answer, aux_at(solver, task.data, answer.outcome.x))
+        )
+    compiled = solver.staged.cache.get(
+        solver, lambda: jax.jit(functools.partial(solve_task, solver))
+    )
+    if not is_eager(task):
+        return compiled(task)
+    # A callback may need the caller's thread, as a window or a database does.
+    in_worker = solver.observer is None and (options.verbose or options.time_limit is not None)
+    return run_eagerly(compiled, task, in_worker)
 
 
 def solve(
@@ -78,18 +90,11 @@ def solve(
         TypeError: An argument is of the wrong kind, or JAX cannot trace a function.
         ValueError: A shape, a bound or a tolerance is wrong, or the problem is too large.
     """
-    inputs.refuse_keywords("solve", unknown)
-    call = _call((f, ineq, eq), x0, bounds, args, options, callback, has_aux)
-    solver = call.solver
-    compiled = solver.staged.cache.get(
-        solver, lambda: jax.jit(functools.partial(solve_task, solver))
-    )
-    task = detached(call.task._replace(warm=warm_start_for(warm_start, solver)))
-    if not is_eager(task):
-        return call.restore(compiled(task))
-    # A callback may need the caller's thread, as a window or a database does.
-    in_worker = callback is None and (options.verbose or options.time_limit is not None)
-    return call.restore(run_eagerly(compiled, task, in_worker))
+    inputs.check_arguments("solve", (f, ineq, eq), args, options, callback, unknown)
+    with user_call(options.verbose):
+        call = _call((f, ineq, eq), x0, bounds, args, options, callback, has_aux)
+        task = detached(call.task._replace(warm=warm_start_for(warm_start, call.solver)))
+        return call.restore(_run(call.solver, task, options))
 
 
 def initial_result(
@@ -115,6 +120,7 @@ def initial_result(
         `violation` and `stationarity` are NaN, and the arrays of `aux` are 0. A solve that is
         warm-started from it is the same as a cold one.
     """
-    inputs.refuse_keywords("initial_result", unknown)
-    call = _call((f, ineq, eq), x0, bounds, args, options, callback, has_aux)
-    return call.restore(unsolved(call.solver, call.task))
+    inputs.check_arguments("initial_result", (f, ineq, eq), args, options, callback, unknown)
+    with user_call(verbose=False):
+        call = _call((f, ineq, eq), x0, bounds, args, options, callback, has_aux)
+        return call.restore(unsolved(call.solver, detached(call.task)))

@@ -1,10 +1,12 @@
 """Small edits to a trace, none of which runs it again."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import Literal
+
+T = TypeVar("T")
 
 # The operations whose bodies can be traced again with their values as inputs.
 BODIES = {
@@ -44,6 +46,14 @@ def equation_of(function: Callable[..., Any], inputs: Sequence[Any], outputs: An
     return equation.replace(
         invars=[*inputs] or equation.invars, outvars=outputs or equation.outvars
     )
+
+
+def edited(edit: Callable[[Any], Any], function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, by way of its edited trace."""
+    with jax.disable_jit(False):
+        closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        found = jax.core.eval_jaxpr(edit(closed.jaxpr), closed.consts, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shape), found)
 
 
 def with_bodies(equation: Any, change: Callable[[Any], Any], places: Any = BODIES) -> Any:

@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import Var
 
 from jaxsqp._arrays import entry
-from jaxsqp._run.buffers import aligned_empty
+from jaxsqp._buffers import aligned_empty
 from jaxsqp._traces import equation_of, with_bodies
 
 set_xla_metadata: Any = None
@@ -53,12 +53,11 @@ def _mark(value: Any) -> Any:
 def marked(jaxpr: Any, results: list[Any]) -> list[Any]:
     """Equations that give a trace's outputs as `results`, by one native function of XLA's CPU.
 
-    It must close over no array, and call no library.
+    It must have an input, close over no array, and call no library.
     """
     # XLA aborts on a marked call with an unused input. So each input is also an output,
     # and is hidden from the pass that moves constants into a call.
-    hiding = [_barrier(jaxpr.invars)] if jaxpr.invars else []
-    echo = _barrier([*jaxpr.outvars, *jaxpr.invars])
+    hiding, echo = _barrier(jaxpr.invars), _barrier([*jaxpr.outvars, *jaxpr.invars])
     body = jaxpr.replace(eqns=[*jaxpr.eqns, echo], outvars=echo.outvars)
     returned = [Var(variable.aval) for variable in echo.outvars]
 
@@ -66,11 +65,11 @@ def marked(jaxpr: Any, results: list[Any]) -> list[Any]:
         """It only gives the call its form, so that the body need not be traced again."""
         return [0.0] * len(returned)
 
-    call = equation_of(jax.jit(kernel), hiding[0].outvars if hiding else [], returned)
+    call = equation_of(jax.jit(kernel), hiding.outvars, returned)
     mark = equation_of(_mark, returned[:1])
     last = _barrier([*mark.outvars, *returned[1:]])
     last = last.replace(outvars=[*results, *last.outvars[len(results) :]])
-    return [*hiding, with_bodies(call, lambda _: body), mark, last]
+    return [hiding, with_bodies(call, lambda _: body), mark, last]
 
 
 def call_marked(function: Callable[..., Any], *inputs: Any) -> list[Any]:
@@ -82,10 +81,10 @@ def call_marked(function: Callable[..., Any], *inputs: Any) -> list[Any]:
         return jax.core.eval_jaxpr(whole, (), *inputs)
 
 
-def optimised_at(level: int) -> dict[str, Any] | None:
+def optimised_at(level: int | None) -> dict[str, Any] | None:
     """The compiler's options for this level of LLVM's optimiser, unless the user has chosen one."""
     name = "xla_backend_optimization_level"
-    return None if name in os.environ.get("XLA_FLAGS", "") else {name: level}
+    return None if level is None or name in os.environ.get("XLA_FLAGS", "") else {name: level}
 
 
 def live_switch() -> np.ndarray:
@@ -109,9 +108,14 @@ def operation_name(equation: Any) -> str:
     return type(equation.params.get("_prim")).__name__ if name == "call_hi_primitive" else name
 
 
-def is_debug_print(function: Any) -> bool:
-    """If it is not recognised, a problem that prints is compiled at each call."""
-    return function.__module__ == "jax._src.debugging"
+def host_callbacks(lowered: Any) -> list[Any]:
+    """What a program's text only numbers. Without them, it is never taken for another."""
+    return lowered._lowering.compile_args["host_callbacks"]
+
+
+def is_jaxs(function: Any) -> bool:
+    """If JAX's wrappers are not recognised, a problem that prints is compiled at each call."""
+    return str(function.__module__).startswith("jax._src.")
 
 
 def is_equinox_error(function: Any) -> bool:

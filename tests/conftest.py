@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+import weakref
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the suite's time is compilation. Set XLA_FLAGS="" to test the optimised code.
@@ -16,21 +17,25 @@ import jax
 import pytest
 
 import jaxsqp
+from jaxsqp._problem import staging
+from jaxsqp._problem.identity import Cache
+from jaxsqp._run import core
 
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    yield
-    jax.clear_caches()
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
 def program(request):
     """The options of the program that a CPU gets, and then of the one that an accelerator gets."""
     return jaxsqp.Options(tune_for_cpu=request.param == "cpu")
+
+
+@pytest.fixture
+def fresh_programs(monkeypatch):
+    """For a test that patches the solver: it neither uses nor leaves a traced program."""
+    monkeypatch.setattr(staging, "_families", Cache(1))
+    monkeypatch.setattr(core, "_cores", weakref.WeakKeyDictionary())
 
 
 @pytest.fixture

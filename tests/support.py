@@ -1,5 +1,6 @@
 """Problems and independent checks that several test files share."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import numpy as np
 import jaxsqp
 
 ROOT = Path(__file__).parent.parent
+DEFAULT = jaxsqp.Options()
 # Leaving BoxOSQP out shortens the tracing of a vectorised solve.
 QUICK = jaxsqp.Options(qp="active-set")
 # The least solver, for a test of what surrounds the method.
@@ -42,8 +44,34 @@ def hs71_eq(x, rhs):
 HS71 = {"ineq": hs71_ineq, "eq": hs71_eq, "bounds": (1, 5)}
 
 
-def solve_hs71(rhs=HS71_RHS, x0=HS71_START, **settings):
-    return jaxsqp.solve(hs71_f, x0, args=(rhs,), **HS71, **settings)
+def solve(f, x0, options=DEFAULT, **settings):
+    """On the Python loop unless it is traced, so that the tests share a few cores."""
+    return jaxsqp.solve(f, x0, options=dataclasses.replace(options, loop="python"), **settings)
+
+
+def prepared(f, x0, level=None, **problem):
+    """A function that solves it. With a `level`, the functions take that number after x."""
+
+    def solve_it(x0=x0, level=level, **settings):
+        args = () if level is None else (float(level),)
+        return solve(f, x0, args=args, **problem | settings)
+
+    return solve_it
+
+
+def both_modes(function):
+    """A vector function's value, and its Jacobian by each mode, from a single call of it."""
+
+    @jax.jit
+    def differentiated(p):
+        value, push = jax.linearize(function, p)
+        return value, jax.jacfwd(push)(p), jax.jacrev(push)(p)
+
+    return differentiated
+
+
+def solve_hs71(rhs=HS71_RHS, x0=HS71_START, solve=solve, **settings):
+    return solve(hs71_f, x0, args=(rhs,), **HS71, **settings)
 
 
 def hs71_sides(count, seed=0):

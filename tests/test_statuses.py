@@ -4,13 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sharing import Shelf
-from support import rosenbrock
+from support import prepared, rosenbrock, solve
 
 import jaxsqp
 from jaxsqp import Status
-
-SHELF = Shelf()
 
 
 def two_discs(x, gap):
@@ -23,28 +20,26 @@ def height(x, _):
 
 def test_infeasible_returns_the_least_violation_however_small_the_gap():
     for gap in (1, 1e-2, 1e-4):
-        result = jaxsqp.solve(height, [0.5, 2.0], ineq=two_discs, args=(float(gap),))
+        result = solve(height, [0.5, 2.0], ineq=two_discs, args=(float(gap),))
         assert result.status == Status.INFEASIBLE, gap
         np.testing.assert_allclose(result.x, 0, atol=1e-3)
         assert result.violation == pytest.approx((1 + gap) ** 2 - 1, rel=1e-3)
-    overlapping = jaxsqp.solve(height, [0.5, 2.0], ineq=two_discs, args=(-1e-4,))
+    overlapping = solve(height, [0.5, 2.0], ineq=two_discs, args=(-1e-4,))
     assert overlapping.success
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_unbounded(dtype):
-    result = jaxsqp.solve(
-        lambda x: -2 * x[0] - x[1], np.zeros(2, dtype), ineq=lambda x: x[0] - x[1]
-    )
+    result = solve(lambda x: -2 * x[0] - x[1], np.zeros(2, dtype), ineq=lambda x: x[0] - x[1])
     assert result.status == Status.UNBOUNDED
     assert np.all(np.isfinite(result.x))
     assert "bounds" in result.message
 
 
-ramp = SHELF.add(lambda x: -x, 0.0, bounds=(0, 1e25))
-logarithm = SHELF.add(jnp.log, 1.0)
-kink = SHELF.add(lambda x: jnp.where(x > 0.3, x - 0.3, 2 * (0.3 - x)), 2.0)
-misleading = SHELF.add(lambda x: (x - 1) ** 2 + 5 * (x - jax.lax.stop_gradient(x)), 3.0)
+ramp = prepared(lambda x: -x, 0.0, bounds=(0, 1e25))
+logarithm = prepared(jnp.log, 1.0)
+kink = prepared(lambda x: jnp.where(x > 0.3, x - 0.3, 2 * (0.3 - x)), 2.0)
+misleading = prepared(lambda x: (x - 1) ** 2 + 5 * (x - jax.lax.stop_gradient(x)), 3.0)
 
 
 def test_a_distant_minimum_is_not_unbounded():
@@ -73,7 +68,7 @@ def test_a_wrong_gradient_is_not_a_success():
 
 
 def test_max_iter():
-    result = jaxsqp.solve(rosenbrock, [-1.2, 1], options=jaxsqp.Options(max_iter=3))
+    result = solve(rosenbrock, [-1.2, 1], options=jaxsqp.Options(max_iter=3))
     assert (result.status, result.nit) == (Status.MAX_ITER, 3)
     assert not result.success
     assert result.fun == pytest.approx(rosenbrock(np.asarray(result.x)))
@@ -98,7 +93,7 @@ def spoilt(x, shifts):
     ],
 )
 def test_nonfinite_names_the_function_the_row_and_the_part(shifts, words):
-    result = jaxsqp.solve(spoilt, np.zeros(2), args=(np.array(shifts, float),))
+    result = solve(spoilt, np.zeros(2), args=(np.array(shifts, float),))
     assert result.status == Status.NONFINITE
     assert words in result.message
 
@@ -111,6 +106,6 @@ def test_a_portfolio_with_a_cost_of_trading_stalls_soon():
         rng = np.random.default_rng(seed)
         root, held = rng.normal(size=(8, 8)) / 2, rng.dirichlet(np.ones(8))
         problem = {"eq": lambda w, *_: w.sum() - 1, "bounds": (0, 1), "args": (root @ root.T, held)}
-        result = jaxsqp.solve(cost, np.full(8, 1 / 8), **problem)
+        result = solve(cost, np.full(8, 1 / 8), **problem)
         assert result.status == Status.STALLED, seed
         assert result.nit < 100, seed

@@ -12,9 +12,11 @@ from jax import Array, lax
 
 from jaxsqp._arrays import select
 from jaxsqp._kernels import in_kernels
-from jaxsqp._method.state import State
-from jaxsqp._run.empty import without_empty_slices
-from jaxsqp._run.solver import Answer, Solver, Task
+from jaxsqp._kernels.empty import without_empty_slices
+from jaxsqp._method.finish import Answer
+from jaxsqp._run import jax_loop
+from jaxsqp._run.jax_loop import Carry
+from jaxsqp._run.solver import Solver, Task
 from jaxsqp._status import Status
 
 TaskAt = Callable[[Array], Task]
@@ -30,7 +32,7 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Sol
 
     @jax.jit
     def run(task: Task) -> Solved:
-        answer = solver.run(task)
+        answer = jax_loop.run(solver, task)
         return answer, solver.problem(task.data).aux(answer.outcome.x)
 
     def solve_next(index: Array, answers: Solved) -> Solved:
@@ -44,37 +46,39 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Sol
         room = _room(run.eval_shape(task_at(zero)), capacity)
         return lax.fori_loop(zero, count, solve_next, room)
 
-    return in_kernels(solve_all, size=solver.batch_kernel)
+    return in_kernels(solve_all, size=jax_loop.batch_kernel(solver))
 
 
 class _Lanes(NamedTuple):
-    states: State
+    carries: Carry
     owners: Array  # the problem in each lane
     answers: Answer
 
 
 def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, width: int) -> Solved:
     """Many problems in step. A lane that finishes takes the next problem at once."""
+    loop = jax_loop.Loop(solver)
 
     def task_of(owner: Array) -> Task:
         return task_at(jnp.clip(count - 1, 0, owner))
 
-    def start(owner: Array) -> State:
-        state = solver.start(task_of(owner))
-        return state._replace(status=jnp.where(owner < count, state.status, int(Status.STOPPED)))
+    def start(owner: Array) -> Carry:
+        carry = loop.start(task_of(owner))
+        status = jnp.where(owner < count, carry.state.status, int(Status.STOPPED))
+        return carry._replace(state=carry.state._replace(status=status))
 
-    def advance(owner: Array, state: State) -> tuple[State, Answer, Array]:
+    def advance(owner: Array, carry: Carry) -> tuple[Carry, Answer, Array]:
         task = task_of(owner)
-        state = select(solver.unfinished(state), solver.advance(task, state), state)
-        return state, solver.finish(task, state), (owner < count) & ~solver.unfinished(state)
+        carry = select(carry.is_unfinished(), loop.advance(task, carry), carry)
+        return carry, loop.finish(task, carry), (owner < count) & ~carry.is_unfinished()
 
     def step(lanes: _Lanes) -> _Lanes:
-        states, found, done = jax.vmap(advance)(lanes.owners, lanes.states)
+        carries, found, done = jax.vmap(advance)(lanes.owners, lanes.carries)
         places = jnp.where(done, lanes.owners, capacity)
         answers = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), lanes.answers, found)
         following = jnp.max(lanes.owners) + jnp.cumsum(done, dtype=count.dtype)
         owners = jnp.where(done, following, lanes.owners)
-        return _Lanes(jax.vmap(select)(done, jax.vmap(start)(owners), states), owners, answers)
+        return _Lanes(jax.vmap(select)(done, jax.vmap(start)(owners), carries), owners, answers)
 
     def aux(owner: Array) -> list[Array]:
         x = answers.outcome.x[jnp.clip(count - 1, 0, owner)]
@@ -82,7 +86,7 @@ def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, widt
 
     def solve_all() -> Answer:
         owners = jnp.arange(width, dtype=count.dtype)
-        answer = jax.eval_shape(lambda: solver.finish(task_at(owners[0]), start(owners[0])))
+        answer = jax.eval_shape(lambda: loop.finish(task_at(owners[0]), start(owners[0])))
         first = _Lanes(jax.vmap(start)(owners), owners, _room(answer, capacity))
         return lax.while_loop(lambda lanes: jnp.any(lanes.owners < count), step, first).answers
 

@@ -12,15 +12,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsqp._batch.axes import Split, batch_size, mark_batched, one_problem, type_of
 from jaxsqp._batch.program import AXIS, Batch, bucket
 from jaxsqp._batch.schedule import solve_from_host, solve_on_devices
+from jaxsqp._buffers import detached
+from jaxsqp._contexts import user_call
+from jaxsqp._devices import devices
 from jaxsqp._options import DEFAULT_OPTIONS, Options
 from jaxsqp._problem import inputs
 from jaxsqp._problem.flat import Data
 from jaxsqp._problem.layout import Layout, is_numeric
 from jaxsqp._problem.tracing import chosen
 from jaxsqp._result import Result
-from jaxsqp._run.buffers import detached
-from jaxsqp._run.call import differentiable_part, prepare, to_result, warm_start_for
-from jaxsqp._run.devices import devices
+from jaxsqp._run.call import prepare, to_result, warm_start_for
 from jaxsqp._run.interrupts import interruptible, is_eager
 from jaxsqp._run.solver import Task
 
@@ -33,19 +34,17 @@ def _needs_one_program(leaves: list[Any]) -> bool:
 
 def _solve_in_chunks(batch: Batch, split: Split, size: int, progress: bool) -> Result:
     solver, mesh = batch.solver, Mesh(np.array(devices()), (AXIS,))
-    own = jax.tree.map(lambda leaf: type_of(leaf, skip_axes=1), split.batched)
-    shared, lanes = (
-        jax.tree.map(type_of, split.shared),
-        bucket(size, mesh) if solver.in_step else None,
-    )
+    each = jax.tree.map(lambda leaf: type_of(leaf, skip_axes=1), split.batched)
+    shared, tuning = jax.tree.map(type_of, split.shared), solver.tuning
+    lanes = bucket(size, mesh, tuning.chunk_problems) if tuning.in_step else None
     program = solver.staged.cache.get(
-        (batch, mesh, tuple(own), tuple(shared), lanes),
-        functools.partial(batch.compile, mesh, own, shared, lanes),
+        (batch, mesh, tuple(each), tuple(shared), lanes),
+        functools.partial(batch.compile, mesh, each, shared, lanes),
     )
     alone = jax.process_count() == 1
-    feed = solve_on_devices if solver.in_step and alone and size else solve_from_host
+    feed = solve_on_devices if tuning.in_step and alone and size else solve_from_host
     answer, aux = feed(program, *split, size, progress)
-    result = to_result(solver, answer, differentiable_part(answer), aux)
+    result = to_result(solver, answer, aux)
     shardable = mesh.size > 1 and size % mesh.size == 0 and size > 0 and alone
     return jax.device_put(result, NamedSharding(mesh, PartitionSpec(AXIS)) if shardable else None)
 
@@ -87,8 +86,7 @@ def solve_batch(
     Raises:
         ValueError: The batch axes disagree, or for any of the reasons of `solve`.
     """
-    inputs.refuse_keywords("solve_batch", unknown)
-    inputs.check_arguments(f, ineq, eq, args, options, callback)
+    inputs.check_arguments("solve_batch", (f, ineq, eq), args, options, callback, unknown)
     x0 = inputs.as_start(x0)
     numbers = inputs.numbers_of(x0)
     sides = jax.tree.map(
@@ -105,28 +103,29 @@ def solve_batch(
         sides = (x.layout.unflatten(flat[0]), x.layout.unflatten(flat[1]))
         marks["bounds"] = jax.tree.map(lambda _: False, sides)
     one = one_problem(args, marks["args"])
-    call = prepare((f, ineq, eq), x, flat, one, has_aux, options, callback, (args, sides))
-    warm = warm_start_for(warm_start, call.solver, (size,))
 
     def in_args(tree: Any) -> tuple[Any, ...]:
         return tuple(chosen(jax.tree.leaves(tree), call.traces.is_input))
-
-    parameters, tolerances = call.task.data.parameters, call.task.tolerances
-    task = Task(numbers, Data(parameters._replace(args=in_args(args)), *sides), warm, tolerances)
 
     def split(task: Task) -> tuple[Batch, Split]:
         unmarked = jax.tree.map(lambda _: False, task)
         marked = unmarked._replace(
             x0=jax.tree.map(lambda leaf, mark: mark if is_numeric(leaf) else None, x0, marks["x0"]),
             data=(unmarked.data.parameters._replace(args=in_args(marks["args"])), marks["bounds"]),
-            warm=jax.tree.map(lambda _: True, warm),
+            warm=jax.tree.map(lambda _: True, task.warm),
         )
         return Batch(call.solver, jax.tree.structure(task)), Split.of(task, marked)
 
-    if _needs_one_program(jax.tree.leaves(task)):
-        batch, leaves = split(task)
-        mapped = call.solver.staged.cache.get(batch, lambda: jax.jit(batch.solve_mapped))
-        return call.restore(mapped(*detached(leaves)))
-    # The caller's mesh would clash with the batch's own.
-    with jax.set_mesh(None), interruptible(task) as task:
-        return call.restore(_solve_in_chunks(*split(task), size, progress))
+    with user_call(options.verbose):
+        call = prepare((f, ineq, eq), x, flat, one, has_aux, options, callback, (args, sides))
+        data = Data(call.task.data.parameters._replace(args=in_args(args)), *sides)
+        task = Task(
+            numbers, data, warm_start_for(warm_start, call.solver, (size,)), call.task.tolerances
+        )
+        if _needs_one_program(jax.tree.leaves(task)):
+            batch, leaves = split(task)
+            mapped = call.solver.staged.cache.get(batch, lambda: jax.jit(batch.solve_mapped))
+            return call.restore(mapped(*detached(leaves)))
+        # The caller's mesh would clash with the batch's each.
+        with jax.set_mesh(None), interruptible(task) as task:
+            return call.restore(_solve_in_chunks(*split(task), size, progress))

@@ -11,19 +11,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsqp._batch import chunk
 from jaxsqp._batch.axes import Split
-from jaxsqp._problem.flat import Data, solver_numerics
+from jaxsqp._contexts import solver_numerics
+from jaxsqp._devices import budget
+from jaxsqp._problem.flat import Data
 from jaxsqp._problem.inputs import flat_side
 from jaxsqp._problem.layout import Layout, flatten
 from jaxsqp._result import Result
 from jaxsqp._run.call import solve_task
-from jaxsqp._run.devices import budget
 from jaxsqp._run.solver import Solver, Task
 from jaxsqp._unofficial import optimised_at
 
 AXIS = "problems"
-# The most problems in a chunk, and the most bytes that they and their answers may fill.
-CPU_CHUNK = (1024, 2**19)  # every call clears all of it, however few problems it is given
-ACCELERATOR_CHUNK = (2**16, 2**28)
 MOST_LANES = 2**14
 REFILLS = 4  # the most problems of a chunk to a lane
 LANES_SHARE = 0.25  # of the memory that a solve may use
@@ -37,9 +35,9 @@ class Program(NamedTuple):
     capacity: int  # problems to a device
 
 
-def bucket(size: int, mesh: Mesh) -> int:
+def bucket(size: int, mesh: Mesh, most: int) -> int:
     """The problems to a device, rounded up to a power of two so that few sizes compile."""
-    return min(2 ** math.ceil(math.log2(max(size / mesh.size, 1))), ACCELERATOR_CHUNK[0])
+    return min(2 ** math.ceil(math.log2(max(size / mesh.size, 1))), most)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +65,8 @@ class Batch:
     ) -> Program:
         """`batched` has the types of one problem's leaves. `size` is the batch's `bucket`."""
         if size is None:
-            return self._compile(mesh, batched, shared, self._capacity(batched, *CPU_CHUNK), None)
-        capacity = min(size, self._capacity(batched, *ACCELERATOR_CHUNK))
+            return self._compile(mesh, batched, shared, self._capacity(batched), None)
+        capacity = min(size, self._capacity(batched))
         lanes, allowed = min(capacity, MOST_LANES), LANES_SHARE * budget(mesh.local_devices[0])
         while True:
             program = self._compile(mesh, batched, shared, min(capacity, REFILLS * lanes), lanes)
@@ -106,13 +104,13 @@ class Batch:
         with solver_numerics():
             jitted = jax.jit(function, in_shardings=shardings, out_shardings=gathered)
             lowered = jitted.lower(chunks, counts, shared)
-        # The default, 3, unrolls loops of about 30 passes into long code that is not vectorised.
-        return Program(lowered.compile(optimised_at(2) if lanes is None else None), mesh, capacity)
+        return Program(lowered.compile(optimised_at(self.solver.tuning.llvm_level)), mesh, capacity)
 
-    def _capacity(self, batched: list[Any], most_problems: int, most_bytes: int) -> int:
-        staged, options = self.solver.staged, self.solver.options
+    def _capacity(self, batched: list[Any]) -> int:
+        staged, options, tuning = self.solver.staged, self.solver.options, self.solver.tuning
         n, m = staged.x.size, staged.n_rows
         per_variable = 2 * n if self.solver.plan.hessian == "bfgs" else 30
         entries = n * (per_variable + options.history * options.max_iter) + 4 * m
         entries += Layout.of(batched).size
-        return max(1, min(most_problems, most_bytes // (entries * staged.dtype.itemsize)))
+        fitting = tuning.chunk_bytes // (entries * staged.dtype.itemsize)
+        return max(1, min(tuning.chunk_problems, fitting))

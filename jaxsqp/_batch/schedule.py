@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsqp._batch.chunk import Solved
 from jaxsqp._batch.program import AXIS, Program
-from jaxsqp._run.buffers import aligned_empty
+from jaxsqp._buffers import aligned_empty
 
 LEAST_SECONDS = 0.003  # in a chunk, to be worth the cost of a call
 MOST_SECONDS = 0.05  # that a progress bar should wait for

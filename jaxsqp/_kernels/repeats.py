@@ -1,33 +1,15 @@
-"""Have a trace work out each value once. XLA sees no repeat across kernels, and adds its own."""
+"""Have a trace work out each value once. XLA sees no repeat across kernels."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array, lax
-from jax.extend.core import Literal, Var
+from jax.extend.core import Literal
 
 from jaxsqp._kernels.eligibility import is_arithmetic
-from jaxsqp._traces import equation_of, live_equations, variables, with_bodies
+from jaxsqp._traces import live_equations, variables, with_bodies
 
 _FREE = ("broadcast_in_dim", "iota")  # to repeat, but not to hand from kernel to kernel
-_MISJUDGED = ("sin", "cos")  # XLA takes them for cheap, and copies them into every loop they feed
-
-
-@jax.jit
-def _kept(value: Array) -> Array:
-    """The value divided by 1, which XLA takes for dear, and so stores."""
-    return lax.div(value, lax.convert_element_type(lax.eq(value, value), value.dtype))
-
-
-def _stored(equation: Any) -> Iterator[Any]:
-    if equation.primitive.name not in _MISJUDGED or equation.outvars[0].aval.dtype.kind != "f":
-        yield equation
-        return
-    between = Var(equation.outvars[0].aval)
-    yield equation.replace(outvars=[between])
-    yield equation_of(_kept, [between], equation.outvars)
 
 
 def without_repeats(jaxpr: Any) -> Any:
@@ -60,7 +42,7 @@ def without_repeats(jaxpr: Any) -> Any:
         equals.update(pairs)
         if first is equation or equation.primitive.name in _FREE:
             equation = with_bodies(equation, without_repeats)
-            kept.extend(_stored(equation.replace(invars=renamed(equation.invars))))
+            kept.append(equation.replace(invars=renamed(equation.invars)))
         else:
             removed.update(pairs)
     return jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))

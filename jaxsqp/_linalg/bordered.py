@@ -52,18 +52,20 @@ def _with_border(
     return solve, jnp.sum(values < 0)
 
 
-def _low_rank_border(hessian: LowRank, rows: Array, give: Array) -> tuple[Array, Array]:
+def _low_rank_border(hessian: LowRank, rows: Array, damping: Array) -> tuple[Array, Array]:
     """The border and its corner: the dense rows, and then the two kinds of H's own."""
     signs = [jnp.ones_like(hessian.added[:, 0]), -jnp.ones_like(hessian.removed[:, 0])]
-    return jnp.concatenate([rows, hessian.added, hessian.removed]), jnp.concatenate([give, *signs])
+    return jnp.concatenate([rows, hessian.added, hessian.removed]), jnp.concatenate(
+        [damping, *signs]
+    )
 
 
 def factorise_low_rank(
-    hessian: LowRank, jacobian: Dense, diagonal: Array, give: Array
+    hessian: LowRank, jacobian: Dense, diagonal: Array, damping: Array
 ) -> tuple[Solve, Array]:
     """A solver for a few dense rows, and that H is convex."""
-    n, m, inverse = diagonal.size, give.size, 1 / (hessian.base + diagonal)
-    border, corner = _low_rank_border(hessian, jacobian.array, give)
+    n, m, inverse = diagonal.size, damping.size, 1 / (hessian.base + diagonal)
+    border, corner = _low_rank_border(hessian, jacobian.array, damping)
     if not len(border):
         return lambda right: inverse * right, jnp.asarray(True)
     whole, _ = _with_border(lambda right: inverse * right, border, corner)
@@ -76,16 +78,16 @@ def factorise_low_rank(
 
 
 def factorise_sparse(
-    hessian: Any, jacobian: Any, diagonal: Array, give: Array, floors: Floors
+    hessian: Any, jacobian: Any, diagonal: Array, damping: Array, floors: Floors
 ) -> tuple[Solve, Array]:
     """A solver for sparse rows, and whether H is convex along them."""
-    n, m, pattern = diagonal.size, give.size, jacobian.pattern
+    n, m, pattern = diagonal.size, damping.size, jacobian.pattern
     dense, is_low_rank = pattern.dense_rows, isinstance(hessian, LowRank)
-    border, corner = jacobian.dense, take(give - floors.each[n:], dense)
+    border, corner = jacobian.dense, take(damping - floors.each[n:], dense)
     if is_low_rank:
         border, corner = _low_rank_border(hessian, border, corner)
     of_hessian = hessian.base if is_low_rank else hessian.entries
-    entries = jnp.concatenate([diagonal, -give, jacobian.entries, of_hessian])
+    entries = jnp.concatenate([diagonal, -damping, jacobian.entries, of_hessian])
     plan = pattern.plan
     factorise: Any = tiled_ldl.factorise if isinstance(plan, Tiles) else ldl.factorise
     solve_core, negative = factorise(plan, pattern.places(plan)[: entries.size], entries, floors)

@@ -14,16 +14,16 @@ MOST_STEPS = 5000
 
 
 def conjugate_gradients(kkt: KKT) -> Callable[[Array], Array]:
-    """Conjugate gradients along the rows. They give NaN if H is not positive definite there.
+    """Conjugate gradients along the rows. They damping NaN if H is not positive definite there.
 
     They cannot lessen the residual along a direction that curves downwards without finding one.
     """
-    n, eps = kkt.diagonal.size, epsilon(kkt.give)
+    n, eps = kkt.diagonal.size, epsilon(kkt.damping)
     model = kkt._replace(hessian=LowRank.of_diagonal(kkt.stiffness))
     solve_model = factorise(model).solve
 
     def precondition(forces: Array) -> Array:
-        return solve_model(jnp.pad(forces, (0, kkt.give.size)))
+        return solve_model(jnp.pad(forces, (0, kkt.damping.size)))
 
     def step(last: tuple[Array, ...]) -> tuple[Array, ...]:
         vector, left, direction, size, count = last

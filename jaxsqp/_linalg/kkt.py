@@ -1,7 +1,7 @@
 """A KKT system, and its factorisation.
 
     [ H + diag(diagonal)        Jᵀ     ] [x]
-    [         J           −diag(give)  ] [y]  =  right
+    [         J         −diag(damping) ] [y]  =  right
 
 What is factorised is a quasi-definite neighbour, which exists even if rows are dependent.
 `refinement.py` then solves the system itself, and says how well.
@@ -19,43 +19,45 @@ from jaxsqp._linalg.dense import factorise_dense
 from jaxsqp._linalg.matrices import Dense, Jacobian, LowRank, Symmetric
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 
-# A dense row gives way by ε to this power of its compliance. Less would let rounding swamp H where
+# A dense row is damped by ε to this power of its compliance. Less would let rounding swamp H where
 # rows are eliminated first, and more would blur rows that are nearly dependent.
 REGULARISATION = 2 / 3
 
 
 class KKT(NamedTuple):
-    """The system. An infinite `diagonal` holds xⱼ at 0, and an infinite `give` holds yᵢ at 0."""
+    """The system. An infinite `diagonal` holds xⱼ at 0, and an infinite `damping` holds yᵢ at 0."""
 
     hessian: Symmetric
     jacobian: Jacobian
     diagonal: Array
-    give: Array
+    damping: Array
     stiffness: Array  # of each variable: a positive stand-in for Hⱼⱼ, which sets its units
 
     @property
     def kept(self) -> Array:
         """The unknowns that are not held at 0."""
-        return jnp.isfinite(jnp.concatenate([self.diagonal, self.give]))
+        return jnp.isfinite(jnp.concatenate([self.diagonal, self.damping]))
 
     def compliance(self) -> Array:
         """How far each row would yield to a unit multiplier, were H the diagonal `stiffness`."""
         squares = self.jacobian.map(jnp.square)
-        least = epsilon(self.give) ** REGULARISATION / self.stiffness
+        least = epsilon(self.damping) ** REGULARISATION / self.stiffness
         found = squares.times(jnp.maximum(1 / (self.stiffness + self.diagonal), least))
         return jnp.where(found > 0, found, 1)
 
     def units(self) -> Array:
         """The units of x and y in which the entries are at most about 1. They are 0 if held."""
-        sizes = [self.stiffness + self.diagonal, self.compliance() + self.give]
-        return jnp.concatenate([1 / jnp.sqrt(own) for own in sizes])
+        sizes = [self.stiffness + self.diagonal, self.compliance() + self.damping]
+        return jnp.concatenate([1 / jnp.sqrt(size) for size in sizes])
 
     def times(self, vector: Array) -> Array:
         """The product with a vector that is 0 where it is held."""
         n, kept = self.diagonal.size, self.kept
         x, y = vector[:n], vector[n:]
         forces = self.hessian.times(x) + self.jacobian.transposed_times(y) + self.diagonal * x
-        return jnp.where(kept, jnp.concatenate([forces, self.jacobian.times(x) - self.give * y]), 0)
+        return jnp.where(
+            kept, jnp.concatenate([forces, self.jacobian.times(x) - self.damping * y]), 0
+        )
 
 
 class Factors(NamedTuple):
@@ -70,19 +72,21 @@ def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> Factors:
 
     A sparse one can keep either nearly dependent rows sharp, or the flat directions of H.
     """
-    hessian, jacobian, eps, kept = kkt.hessian, kkt.jacobian, epsilon(kkt.give), kkt.kept
+    hessian, jacobian, eps, kept = kkt.hessian, kkt.jacobian, epsilon(kkt.damping), kkt.kept
     compliance, dense = kkt.compliance(), isinstance(jacobian, Dense)
-    give = jnp.minimum(kkt.give, compliance / eps**2) + dense * eps**REGULARISATION * compliance
+    damping = (
+        jnp.minimum(kkt.damping, compliance / eps**2) + dense * eps**REGULARISATION * compliance
+    )
     diagonal = jnp.minimum(kkt.diagonal, kkt.stiffness / eps**2)
     if not isinstance(jacobian, Dense):
         floors = Floors.of(kkt.stiffness, compliance, sharp_rows)
-        solve, convex = factorise_sparse(hessian, jacobian, diagonal, give, floors)
-    elif isinstance(hessian, LowRank) and give.size + 2 * len(hessian.added) < diagonal.size:
-        solve, convex = factorise_low_rank(hessian, jacobian, diagonal, give)
+        solve, convex = factorise_sparse(hessian, jacobian, diagonal, damping, floors)
+    elif isinstance(hessian, LowRank) and damping.size + 2 * len(hessian.added) < diagonal.size:
+        solve, convex = factorise_low_rank(hessian, jacobian, diagonal, damping)
     else:
         # What eliminating the rows adds to a pivot has this rounding, which must not pass for a
         # downward curve.
-        added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / give)
+        added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / damping)
         rounding = PIVOT_ROUNDINGS * eps * added
-        solve, convex = factorise_dense(hessian, jacobian, diagonal, give, rounding, kkt.units())
+        solve, convex = factorise_dense(hessian, jacobian, diagonal, damping, rounding, kkt.units())
     return Factors(lambda right: jnp.where(kept, solve(jnp.where(kept, right, 0)), 0), convex)

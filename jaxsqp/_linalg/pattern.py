@@ -19,10 +19,10 @@ def _index(values: np.ndarray) -> np.ndarray:
 class Pattern:
     """The patterns of J's sparse rows and of H, and the plan for factorising with them."""
 
-    def __init__(self, jacobian: Any, dense_rows: np.ndarray, hessian: Any, for_cpu: bool) -> None:
+    def __init__(self, jacobian: Any, dense_rows: np.ndarray, hessian: Any, kernels: bool) -> None:
         """`jacobian` is a CSR mask in which the `dense_rows` are empty."""
         self.m, self.n = jacobian.shape
-        self.dense_rows, self._for_cpu = dense_rows.astype(np.int32), for_cpu
+        self.dense_rows, self._kernels = dense_rows.astype(np.int32), kernels
         self.rows, self.columns = map(_index, jacobian.tocoo().coords)
         square = sparse.csr_array((self.n, self.n)) if hessian is None else hessian
         self.below_diagonal = tuple(map(_index, sparse.tril(square, -1, "coo").coords))
@@ -55,7 +55,7 @@ class Pattern:
     @property
     def plan(self) -> Fronts | Tiles:
         """Tiles where XLA can make a native loop of them, and they are not too many."""
-        return (self.tiles if self._for_cpu and may_mark() else None) or self.fronts
+        return (self.tiles if self._kernels and may_mark() else None) or self.fronts
 
     def places(self, plan: Fronts | Tiles) -> np.ndarray:
         """Where the entries of the KKT matrix go in the factorisation's storage."""

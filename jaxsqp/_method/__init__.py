@@ -1,1 +1,1 @@
-"""Algorithm A. Start at `algorithm.py`."""
+"""The core: Algorithm A, which never sees a function. Start at `algorithm.py`."""

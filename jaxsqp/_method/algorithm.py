@@ -1,68 +1,79 @@
-"""Algorithm A, to be read beside the paper. Step 1 is in `start.py`."""
+"""Algorithm A, to be read beside the paper. Step 1 is in `start.py`.
 
-import functools
-from collections.abc import Callable
-from typing import Any
+`step` takes the reply to its last request, and goes on until it needs another. A loop only has to
+answer. One round of requests is a pass, and is the body of the `lax.while_loop`:
 
-from jax import Array
+    step 2: the QP      → Report         → step 8: stop, or try a remedy → AskValues →
+    step 3: the test    → AskDerivatives → steps 4 to 7: the next point  → AskHessian → step 2
+
+There is no inner loop. A pass tries at most one point and skips what is not due, so an unfinished
+QP or search goes on in the next. Each user function then compiles once, and no problem in a batch
+waits for another's search. The first pass starts at step 3, with x0.
+"""
 
 from jaxsqp._arrays import when
-from jaxsqp._method import arc_search, decision, update
-from jaxsqp._method.method import Method
-from jaxsqp._method.state import State, Tolerances
-from jaxsqp._method.stopping import Verdict
-from jaxsqp._method.subproblem import Proposal, solve_subproblem
-from jaxsqp._problem.flat import Problem
+from jaxsqp._linalg.matrices import Symmetric
+from jaxsqp._method import arc_search, decision, subproblem, update
+from jaxsqp._method.hessian import exact
+from jaxsqp._method.requests import (
+    AskDerivatives,
+    Derivatives,
+    Hessian,
+    Reply,
+    Request,
+    Stop,
+    Values,
+)
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import State
 
-Watch = Callable[[State, Verdict, Array], tuple[Array, Any]]  # gives a wish to stop, and its log
+
+def step(setup: Setup, state: State, reply: Reply) -> tuple[State, Request]:
+    """The state after a reply, and the next request."""
+    match reply:
+        case Hessian(matrix):
+            return _propose(setup, state, exact.damped(setup.sizes, state, matrix))
+        case Stop(requested):
+            state = decision.decide(setup, state, requested)
+            return state, arc_search.ask_values(setup, state)
+        case Values():
+            return _attempt(setup, state, reply)
+        case Derivatives():
+            state = _advance(setup, state, reply)
+            if isinstance(setup.model, exact.Exact):
+                return state, exact.ask(state)
+            return _propose(setup, state, state.hessian.matrix)
 
 
-def iterate(
-    problem: Problem, method: Method, tolerances: Tolerances, watch: Watch, state: State
-) -> State:
-    """One pass through steps 2 to 8.
-
-    There is no inner loop. A pass tries at most one point and skips what is not due, so an
-    unfinished QP or search goes on in the next. Each user function then compiles once, and no
-    problem in a batch waits for another's search. The first pass only evaluates x0.
-    """
-    point, scales, solving = state.point, state.scales, state.step.pending
-
+def _propose(setup: Setup, state: State, hessian: Symmetric) -> tuple[State, Request]:
     # Step 2. Solve the ℓ∞ QP.
-    solve = functools.partial(
-        solve_subproblem, problem, method, tolerances, state.clock, point, state.hessian, scales
-    )
-    step, merit, duals, workspace = when(
-        solving, solve, Proposal(state.step, state.merit, state.duals, state.workspace)
-    )
-    state = state._replace(step=step, merit=merit, duals=duals, workspace=workspace)
-    # Step 8's test is made here, where x has multipliers of its own. It is acted on below.
-    state, halt = decision.test(problem, method, tolerances, watch, state, solving & ~step.pending)
+    solving = state.step.pending
+    state = subproblem.solve(setup, state, hessian)
 
+    # Step 8's test is made here, where x has multipliers of its own.
+    return decision.test(setup, state, proposed=solving & ~state.step.pending)
+
+
+def _attempt(setup: Setup, state: State, values: Values) -> tuple[State, Request]:
     # Step 3. Attempt the proposed step; on later passes, step 5's next point of the arc.
-    trial = when(
-        ~step.pending & ~halt.due,
-        lambda _: arc_search.attempt_step(
-            problem, method, point, merit, step, duals.multipliers, scales
-        ),
-        arc_search.no_trial(point, state.last.fault),
-    )
+    trial = arc_search.attempt_step(setup, state, values)
+    request = AskDerivatives(trial.passed, trial.point.x, state.scales.variables)
+    return state._replace(trial=trial), request
+
+
+def _advance(setup: Setup, state: State, derivatives: Derivatives) -> State:
+    trial, state = arc_search.complete(setup, state.trial, derivatives), state._replace(trial=None)
 
     # Step 4. Calculate the second-order correction.
     t = when(
-        arc_search.wants_correction(step, trial) if problem.n_rows else False,
-        lambda _: arc_search.second_order_correction(
-            problem, method, point, step, duals, scales, trial.point.c
-        ),
-        step.correction,
+        arc_search.wants_correction(state.step, trial) if trial.point.c.size else False,
+        lambda _: arc_search.second_order_correction(setup, state, trial.point.c),
+        state.step.correction,
     )
 
     # Step 5. Do the arc search.
-    following, ended = arc_search.next_on_arc(method, point, step, trial, t, scales)
-    state = update.count(state._replace(step=following), step, trial, ended)
+    following, ended = arc_search.next_on_arc(setup, state, trial, t)
+    tried, state = state.step, update.count(setup, state, trial, ended)._replace(step=following)
 
     # Step 6's estimates are the QP's multipliers. Step 7. Update H and the penalties.
-    state = when(ended, functools.partial(update.move, problem, method, step, trial), state)
-
-    # Step 8. Check the stopping conditions.
-    return decision.decide(problem, method, state, halt)
+    return when(ended, lambda state: update.move(setup, state._replace(step=tried), trial), state)

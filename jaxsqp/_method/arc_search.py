@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import all_finite, epsilon, largest, length, position, when
-from jaxsqp._method.method import Method
-from jaxsqp._method.state import Merit, Point, Purpose, Scales, Step
-from jaxsqp._problem.flat import Problem
-from jaxsqp._qp.linf import Duals
+from jaxsqp._method.requests import AskValues, Derivatives, Values
+from jaxsqp._method.safeguards import aiming, funnel, trust_region
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import Point, Purpose, State, Step
 from jaxsqp._status import Fault
 
 SLACK_ROUNDINGS = 10
@@ -22,17 +22,20 @@ class Trial(NamedTuple):
     point: Point  # with derivatives only if it passed the test
     made: Array
     passed: Array
-    excused: Array  # by a safeguard, and not by (15)
-    accepted: Array  # it passed, and all is finite there
+    excused: Array  # by the funnel, and not by (15)
     achieved: Array  # the decrease in Φ
     descended: Array  # by more than rounding
     fault: Array
 
+    @property
+    def accepted(self) -> Array:
+        return self.passed & (self.fault == Fault.NONE)
 
-def _merit_rounding(
-    point: Point, merit: Merit, theta: Array, multipliers: Array, scales: Scales
-) -> Array:
+
+def _merit_rounding(state: State, theta: Array) -> Array:
     """How much of a change in Φ may be rounding alone."""
+    point, merit, scales = state.point, state.merit, state.scales
+    multipliers = state.duals.multipliers
     blur = point.rounding(scales.variables, SLACK_ROUNDINGS)
     rows = largest(jnp.where(multipliers != 0, merit.row_weights * point.row_change(blur), 0))
     # A function that cancels large terms is noisier than its value and gradient show.
@@ -44,97 +47,77 @@ def _merit_rounding(
     return SLACK_ROUNDINGS * epsilon(blur) * values + slopes
 
 
-def _fault(values: Array, slopes: Array, sound: Array) -> Array:
-    """The first of f and the rows that is not finite.
+def _arc(step: Step) -> Array:
+    return step.alpha * step.p + step.alpha**2 * step.correction
+
+
+def ask_values(setup: Setup, state: State) -> AskValues:
+    """The request for x + αp + α²t. With α = 1 and t = 0 this is step 3's point."""
+    here, arc = state.point.x, _arc(state.step)
+    # x + (bound − x) can miss the bound by a rounding, on either side.
+    x = jnp.clip(here + arc, setup.lower, setup.upper)
+    x = jnp.where(arc == setup.lower - here, setup.lower, x)
+    x = jnp.where(arc == setup.upper - here, setup.upper, x)
+    return AskValues(~state.step.pending, jnp.where(jnp.isfinite(x), x, here))
+
+
+def attempt_step(setup: Setup, state: State, values: Values) -> Trial:
+    """Test that point by (15)."""
+    (f, c), point, merit, step = values, state.point, state.merit, state.step
+
+    def attempt(blank: Trial) -> Trial:
+        theta, new_theta = merit.theta(setup, point.c), merit.theta(setup, c)
+        achieved = merit.objective_weight * (point.f - f)
+        achieved = achieved + (merit.penalty(theta) - merit.penalty(new_theta))
+        slack = _merit_rounding(state, theta)
+        sufficient = achieved >= setup.options.rho * step.alpha * step.decrease - slack
+        excused = ~sufficient & (
+            setup.options.safeguards and funnel.excuses(state, values, new_theta)
+        )
+        allowed = new_theta <= jnp.where(
+            step.capped, theta, jnp.maximum(theta, state.runaway.ceiling)
+        )
+        passed = (step.purpose != Purpose.DESCEND) | ((sufficient | excused) & allowed)
+        passed &= all_finite(_arc(step), f, c)
+        # The slack allows for the worst. Rounding seldom gives the very decrease that was predicted.
+        foreseen = jnp.abs(achieved - step.alpha * step.decrease) < achieved / 2
+        foreseen &= point.f - f > SLACK_ROUNDINGS * epsilon(f) * jnp.abs(f)
+        descended = excused | (achieved > slack) | foreseen
+        return Trial(blank.point, made, passed, excused, achieved, descended, blank.fault)
+
+    (made, x), no = ask_values(setup, state), jnp.asarray(False)
+    found = when(made, attempt, Trial(None, no, no, no, jnp.zeros_like(f), no, state.last.fault))
+    return found._replace(point=Point(x, f, c, None, None))
+
+
+def complete(setup: Setup, trial: Trial, derivatives: Derivatives) -> Trial:
+    """The trial with its derivatives, and the first of f and the rows that is not finite, if any.
 
     In reverse mode an infinite slope spreads as NaN to other rows, so it is named first.
     """
-    sizes = jnp.concatenate([values, slopes])
-    blame = jnp.where(jnp.isinf(sizes), 2, jnp.isnan(sizes).astype(jnp.int32))
-    blame = jnp.where((jnp.arange(sizes.size) < values.size) & (blame > 0), 3, blame)
-    found = jnp.where(jnp.any(blame > 0), position(blame), Fault.NONE)
-    return jnp.where(sound, found, Fault.PATTERN)
+    (x, f, c, _, _), (gradient, jacobian, off_pattern) = trial.point, derivatives
+
+    def fault(_: Array) -> Array:
+        slopes = jnp.append(jnp.abs(gradient).sum(), jacobian.map(jnp.abs).times(jnp.ones_like(x)))
+        of_slopes = jnp.where(jnp.isinf(slopes), 2, jnp.isnan(slopes).astype(jnp.int32))
+        blame = jnp.append(3 * ~jnp.isfinite(jnp.append(f, c)), of_slopes).astype(jnp.int32)
+        order, at = jnp.divmod(position(blame), 1 + c.size)
+        found = jnp.where(jnp.any(blame > 0), order * (1 + setup.sizes.m) + at, Fault.NONE)
+        return jnp.where(off_pattern, Fault.PATTERN, found)
+
+    point = Point(x, f, c, gradient, jacobian)
+    return trial._replace(point=point, fault=when(trial.made, fault, trial.fault))
 
 
-def attempt_step(
-    problem: Problem,
-    method: Method,
-    point: Point,
-    merit: Merit,
-    step: Step,
-    multipliers: Array,
-    scales: Scales,
-) -> Trial:
-    """Evaluate x + αp + α²t, and test it by (15). With α = 1 and t = 0 this is step 3."""
-    arc = step.alpha * step.p + step.alpha**2 * step.correction
-    # x + (bound − x) can miss the bound by a rounding, on either side.
-    x = jnp.clip(point.x + arc, problem.lower, problem.upper)
-    x = jnp.where(arc == problem.lower - point.x, problem.lower, x)
-    x = jnp.where(arc == problem.upper - point.x, problem.upper, x)
-    x = jnp.where(jnp.isfinite(x), x, point.x)
-    f, c = problem.values(x)
-
-    theta, new_theta = merit.theta(problem, point.c), merit.theta(problem, c)
-    achieved = merit.objective_weight * (point.f - f)
-    achieved = achieved + (merit.penalty(theta) - merit.penalty(new_theta))
-    slack = _merit_rounding(point, merit, theta, multipliers, scales)
-    sufficient = achieved >= method.options.rho * step.alpha * step.decrease - slack
-    new = point._replace(x=x, f=f, c=c)
-    excused = ~sufficient & method.safeguards.excuses(
-        merit, step, multipliers, point, new, new_theta
-    )
-    allowed = new_theta <= jnp.where(step.guarded, theta, jnp.maximum(theta, merit.ceiling))
-    passed = all_finite(arc, f, c) & (
-        (step.purpose != Purpose.DESCEND) | ((sufficient | excused) & allowed)
-    )
-
-    gradient, jacobian, sound = when(
-        passed,
-        lambda _: problem.derivatives(x),
-        (point.gradient, point.jacobian, jnp.asarray(True)),
-    )
-    slopes = jnp.append(jnp.sum(jnp.abs(gradient)), jacobian.map(jnp.abs).times(jnp.ones_like(x)))
-    fault = _fault(jnp.append(f, c), slopes, sound)
-    new, accepted = Point(x, f, c, gradient, jacobian), passed & (fault == Fault.NONE)
-    # The slack allows for the worst. Rounding seldom gives the very decrease that was predicted.
-    foreseen = jnp.abs(achieved - step.alpha * step.decrease) < achieved / 2
-    foreseen &= point.f - f > SLACK_ROUNDINGS * epsilon(f) * jnp.abs(f)
-    return Trial(
-        new,
-        jnp.asarray(True),
-        passed,
-        excused,
-        accepted,
-        achieved,
-        excused | (achieved > slack) | foreseen,
-        fault,
-    )
-
-
-def no_trial(point: Point, fault: Array) -> Trial:
-    """What stands for a trial in a pass that makes none."""
-    no = jnp.asarray(False)
-    return Trial(point, no, no, no, no, jnp.zeros_like(point.f), no, fault)
-
-
-def second_order_correction(
-    problem: Problem,
-    method: Method,
-    point: Point,
-    step: Step,
-    duals: Duals,
-    scales: Scales,
-    c: Array,
-) -> Array:
+def second_order_correction(setup: Setup, state: State, c: Array) -> Array:
     """Step 4 for c at x + p, with `= 0` as in section 3. Variables on an active bound stay."""
-    p = step.p
-    at_lower, at_upper, rows = duals.members(p.size)
-    near = 1e-3 * scales.variables
-    pinned = at_lower & (point.x + p - problem.lower <= near)
-    pinned |= at_upper & (problem.upper - point.x - p <= near)
-    scale = scales.variables if method.scaling.uses_scales else jnp.ones_like(p)
-    miss = method.safeguards.miss(point, p, c)
-    t = method.qp.shortest(point.jacobian, rows, jnp.where(pinned, 0, scale), -miss)
+    point, p, scale = state.point, state.step.p, state.scales.variables
+    at_lower, at_upper, rows = state.duals.members()
+    pinned = at_lower & (point.x + p - setup.lower <= 1e-3 * scale)
+    pinned |= at_upper & (setup.upper - point.x - p <= 1e-3 * scale)
+    scale = scale if setup.options.scaling else jnp.ones_like(p)
+    miss = aiming.curvature_miss(point, p, c) if setup.options.safeguards else c
+    t = setup.qp.shortest(point.jacobian, rows, jnp.where(pinned, 0, scale), -miss)
     # A correction of rounding size, as linear rows give, would only repeat the trial.
     rounding = SLACK_ROUNDINGS * epsilon(p) * jnp.minimum(jnp.abs(point.x + p), scale)
     worthwhile = length(t / scale) > length(rounding / scale)
@@ -146,12 +129,12 @@ def wants_correction(step: Step, trial: Trial) -> Array:
     return trial.made & ~trial.passed & (step.trials == 0) & (trial.fault == Fault.NONE)
 
 
-def next_on_arc(
-    method: Method, point: Point, step: Step, trial: Trial, t: Array, scales: Scales
-) -> tuple[Step, Array]:
+def next_on_arc(setup: Setup, state: State, trial: Trial, t: Array) -> tuple[Step, Array]:
     """Step 5: the next α, and whether the search has ended, with a point or without one."""
+    point, step, scales = state.point, state.step, state.scales
     retry_unit_step = (wants_correction(step, trial) & jnp.any(t != 0)) | (step.alpha == 0)
-    shorter = method.safeguards.shorten(step.alpha, step.decrease, trial.achieved)
+    guarded = setup.options.safeguards
+    shorter = trust_region.interpolate(step, trial.achieved) if guarded else step.alpha / 2
     alpha = jnp.where(retry_unit_step, 1, shorter)
     eps = epsilon(alpha)
     moves = jnp.any(alpha * jnp.abs(step.p) > eps * (jnp.abs(point.x) / 4 + eps * scales.variables))

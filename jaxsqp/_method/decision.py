@@ -1,6 +1,5 @@
 """Step 8: whether to halt at a point, and then whether to stop or try a remedy."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,101 +7,79 @@ from jax import Array
 
 from jaxsqp._arrays import first_true, select, when
 from jaxsqp._method.doubts import is_better, is_upheld
-from jaxsqp._method.method import Method
-from jaxsqp._method.state import State, Tolerances
+from jaxsqp._method.requests import Report
+from jaxsqp._method.safeguards import remedies, restoration, stall
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import State
 from jaxsqp._method.stopping import Verdict, judge
-from jaxsqp._problem.flat import Problem
 from jaxsqp._status import RUNNING, Fault, Status
 
 
 class Halt(NamedTuple):
-    """Whether the QP's step is to be left untried, and why."""
+    """The grounds for leaving the QP's step untried."""
 
-    due: Array
     verdict: Verdict
     judged: Array  # with multipliers of its own, which the alarm may not wait for
-    interruption: Array  # MAX_ITER, STOPPED, TIME_LIMIT or RUNNING
+    late: Array
 
 
-def test(
-    problem: Problem,
-    method: Method,
-    tolerances: Tolerances,
-    watch: Callable[[State, Verdict, Array], tuple[Array, Any]],
-    state: State,
-    proposed: Array,
-) -> tuple[State, Halt]:
+def test(setup: Setup, state: State, proposed: Array) -> tuple[State, Report]:
     """Judge the point, which counts only if step 2 has just `proposed` a step from it."""
-    point, merit, step, setbacks = state.point, state.merit, state.step, state.setbacks
-    stalled = setbacks.probed & (setbacks.failures > 0)
-    tight, multipliers = method.scaling.uses_scales, state.duals.multipliers
-    verdict = judge(
-        problem, tolerances, tight, point, merit, step, multipliers, state.scales, stalled
+    verdict, counts, last = judge(setup, state), state.counts, state.last
+    clock, late = setup.tolerances.alarm.listen(state.clock, counts.nfev)
+    halt, here = (
+        Halt(verdict, proposed, late & state.evaluated & (state.status == RUNNING)),
+        verdict.outcome,
     )
-    clock, late = tolerances.alarm.listen(state.clock, state.counts.nfev)
-    late &= ~jnp.isnan(point.f)
-    stop, log = watch(state, verdict, proposed | late)
+    due = (proposed | halt.late) & (counts.nit >= counts.reported)
+    counts = counts._replace(reported=jnp.where(due, counts.nit + 1, counts.reported))
+    figures = (here.f, here.violation, here.stationarity, last.length, last.alpha, *state.merit[:2])
+    report = Report(due, counts.nit, here.x, figures)
+    return state._replace(halt=halt, counts=counts, clock=clock), report
+
+
+def decide(setup: Setup, state: State, stop: Array) -> State:
+    """At a halt, set the status or a remedy's step, and choose the point to end with."""
+    (verdict, judged, late), state = state.halt, state._replace(halt=None)
+    here, saved = verdict.outcome, state.best
     interruption = first_true(
-        (state.counts.nit >= tolerances.max_iter, Status.MAX_ITER),
+        (state.counts.nit >= setup.tolerances.max_iter, Status.MAX_ITER),
         (stop, Status.STOPPED),
         (late, Status.TIME_LIMIT),
         otherwise=jnp.int32(RUNNING),
     )
-    starved = method.safeguards.starved(
-        merit, merit.theta(problem, point.c), step, state.scales, setbacks
+    starved = restoration.is_starved(setup, state)
+    restored = verdict.feasible & ~state.merit.optimising
+    due = here.optimal | verdict.level | verdict.diverged | restored | state.stall.unanswered
+    due |= (starved & ~verdict.feasible) | (interruption != RUNNING)
+    better = is_better(here, saved)
+    state = state._replace(
+        stall=select(judged, stall.credit(state.stall, verdict.error, better), state.stall)
     )
-    restored = verdict.feasible & (merit.objective_weight == 0)
-    due = verdict.outcome.optimal | verdict.level | verdict.diverged | restored
-    due |= (starved & ~verdict.feasible) | setbacks.unanswered | (interruption != RUNNING)
-
-    # A smaller KKT error is progress too, when rounding hides the change in Φ.
-    gained = proposed & (verdict.error < 0.9 * setbacks.best_error)
-    better = is_better(verdict.outcome, state.best)
-    setbacks = setbacks._replace(
-        idle=jnp.where(gained, 0, setbacks.idle),
-        kinked=setbacks.kinked & ~gained,
-        best_error=jnp.where(gained, verdict.error, setbacks.best_error),
-        fruitless=jnp.where(proposed & better, 0, setbacks.fruitless),
-    )
-    # A KKT point that was left for a jump gives way only to a lower point.
-    keep = jnp.where(state.best.optimal, ~better, is_better(state.best, verdict.outcome))
-    best = select(proposed & ~keep & ~due, verdict.outcome, state.best)
-    halt = Halt((proposed & due) | late, verdict, proposed, interruption)
-    return state._replace(setbacks=setbacks, best=best, clock=clock, log=log), halt
-
-
-def decide(problem: Problem, method: Method, state: State, halt: Halt) -> State:
-    """At a halt, set the status or a remedy's step, and choose the point to end with."""
 
     def at_halt(_: Any) -> tuple[Any, ...]:
-        here, saved = halt.verdict.outcome, state.best
-        status, step, merit, setbacks = method.safeguards.remedy(
-            problem,
-            state.point,
-            state.merit,
-            state.step,
-            state.scales,
-            state.setbacks,
-            halt.verdict,
-            saved,
+        respond = remedies.remedy if setup.options.safeguards else remedies.give_up
+        remedy, found = (
+            respond(setup, state, verdict, starved),
+            here._replace(optimal=here.optimal & judged),
         )
-        here = here._replace(optimal=here.optimal & halt.judged)
-        status = jnp.where(halt.judged, status, RUNNING)
-        interrupted = (status == RUNNING) & (halt.interruption != RUNNING)
-        status = jnp.where(interrupted, halt.interruption, status)
+        status = jnp.where(judged, remedy.status, RUNNING)
+        interrupted = (status == RUNNING) & (interruption != RUNNING)
+        status = jnp.where(interrupted, interruption, status)
         not_finite = (status == Status.STALLED) & (state.last.fault != Fault.NONE)
         status = jnp.where(not_finite, jnp.int32(Status.NONFINITE), status)
-        latest = here.optimal | (status == Status.UNBOUNDED)
+        latest = found.optimal | (status == Status.UNBOUNDED)
         latest |= interrupted & (status != Status.TIME_LIMIT)
-        keep = jnp.where(saved.optimal, ~is_better(here, saved), ~latest & is_better(saved, here))
-        best = select(keep, saved, here)
+        keep = jnp.where(saved.optimal, ~is_better(found, saved), ~latest & is_better(saved, found))
+        best = select(keep, saved, found)
         status = first_true(
-            ((status != RUNNING) & is_upheld(best, here, interrupted), Status.SUCCESS),
+            ((status != RUNNING) & is_upheld(best, found, interrupted), Status.SUCCESS),
             (best.optimal & (status != RUNNING) & ~interrupted, Status.STALLED),
             otherwise=status,
         )
-        return status, step, merit, setbacks, best
+        return remedy._replace(status=status), best
 
-    unchanged = (state.status, state.step, state.merit, state.setbacks, state.best)
-    status, step, merit, setbacks, best = when(halt.due, at_halt, unchanged)
-    return state._replace(status=status, step=step, merit=merit, setbacks=setbacks, best=best)
+    # A KKT point that was left for a jump gives way only to a lower point.
+    best = select(judged & jnp.where(saved.optimal, better, ~is_better(saved, here)), here, saved)
+    remedy, best = when((judged & due) | late, at_halt, (remedies.Remedy.none(state), best))
+    return state._replace(best=best, **remedy._asdict())

@@ -7,47 +7,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true, largest, tiny
-from jaxsqp._method.state import Doubt, Outcome, Point, Scales
-from jaxsqp._problem.flat import Problem
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import Doubt, Outcome, Point, Scales, State
 
 NOISE_ROUNDINGS = 4
 OUTWEIGHS = 4.0  # how far a constraint's force must exceed f's slope, to be suspect
 VALLEY_JUMP = 0.1  # of the widest scale that each variable has had
 
 
-def _may_touch(
-    problem: Problem, point: Point, scales: Scales, found: Outcome, terms: Array, tol: Array
-) -> Array:
+def _may_touch(setup: Setup, state: State, found: Outcome, terms: Array) -> Array:
     """Whether constraints may be tangent close by, in which case they do not block the way.
 
     Curves with multipliers λ that miss each other by a gap c can hide a fall of about λ²c in f.
     """
+    point, scales, tol = state.point, state.scales, setup.tolerances.tol
     scale, of_rows = scales.variables, jnp.abs(found.multipliers)
     of_bounds = jnp.minimum(jnp.abs(found.bound_multipliers), terms)
-    of_bounds = jnp.where(problem.lower < problem.upper, of_bounds, 0)
-    pushes = jnp.where(problem.is_eq, 0, of_rows * scales.row_slopes)
+    of_bounds = jnp.where(setup.lower < setup.upper, of_bounds, 0)
+    pushes = jnp.where(setup.sizes.is_eq(point.c), 0, of_rows * scales.row_slopes)
     force = largest(jnp.append(pushes, of_bounds * scale))
     slopes = point.balanced_slopes(terms) * scale
     slope = largest(slopes)
     gaps = of_rows * (jnp.abs(point.c) + point.row_change(point.rounding(scale, 1)))
-    room = jnp.minimum(point.x - problem.lower, problem.upper - point.x)
+    room = jnp.minimum(point.x - setup.lower, setup.upper - point.x)
     gap = largest(jnp.append(gaps, jnp.where(of_bounds > 0, of_bounds * room, 0)))
     return (force > OUTWEIGHS * slope) & (force / slope * gap > OUTWEIGHS * tol * jnp.sum(slopes))
 
 
-def doubt(
-    problem: Problem,
-    point: Point,
-    scales: Scales,
-    found: Outcome,
-    terms: Array,
-    excused: Array,
-    tol: Array,
-) -> Array:
+def doubt(setup: Setup, state: State, found: Outcome, terms: Array, excused: Array) -> Array:
     """The `Doubt` at a KKT point, from its `row_terms` and the part of ∇L `excused` as rounding."""
     return first_true(
-        (VALLEY_JUMP * largest(excused * scales.widest) > found.noise, Doubt.ROUNDING),
-        (_may_touch(problem, point, scales, found, terms, tol), Doubt.FRITZ_JOHN),
+        (VALLEY_JUMP * largest(excused * state.scales.widest) > found.noise, Doubt.ROUNDING),
+        (_may_touch(setup, state, found, terms), Doubt.FRITZ_JOHN),
         otherwise=jnp.int32(Doubt.NONE),
     )
 
@@ -58,10 +49,9 @@ def noise_in_f(point: Point, scales: Scales, multipliers: Array, residual: Array
     # Where no curvature is known, a slope is followed only as far as the variable's scale.
     stiffness = jnp.maximum(scales.curvature, jnp.abs(residual) + tiny(residual))
     unspent = residual**2 * scales.variables / stiffness
-    own = epsilon(residual) * jnp.abs(point.f) + scales.jitter
-    return NOISE_ROUNDINGS * (
-        own + of_x + jnp.sum(unspent) + jnp.abs(multipliers) @ jnp.abs(point.c)
-    )
+    of_f = epsilon(residual) * jnp.abs(point.f) + scales.jitter
+    of_rows = jnp.abs(multipliers) @ jnp.abs(point.c)
+    return NOISE_ROUNDINGS * (of_f + of_x + jnp.sum(unspent) + of_rows)
 
 
 def is_better(one: Outcome, other: Outcome) -> Array:

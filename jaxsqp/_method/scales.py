@@ -26,7 +26,6 @@ def guess_scales(x: Array, rows: int) -> Scales:
     return Scales(
         variables=scale,
         widest=scale,
-        radius=zero,
         curvature=per_variable,
         terms=per_variable,
         row_slopes=per_row,
@@ -34,6 +33,7 @@ def guess_scales(x: Array, rows: int) -> Scales:
         slope=zero,
         f=zero,
         start=largest(x),
+        guessed=jnp.asarray(True),
         hidden=zero,
         jitter=zero,
     )
@@ -49,7 +49,7 @@ def first_scales(point: Point, guess: Scales) -> Scales:
     scale = jnp.clip(LENIENCY / rates, cautious, jnp.maximum(jnp.abs(point.x), 1))
     # A guess above 1 only reflects the rounding of x, and says nothing of f's size.
     size = jnp.maximum(jnp.abs(point.f), largest(point.gradient * jnp.minimum(cautious, 1)))
-    return guess._replace(variables=scale, widest=scale, f=size)
+    return guess._replace(variables=scale, widest=scale, f=size, guessed=size == 0)
 
 
 def after_step(

@@ -2,138 +2,128 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import all_finite, first_true, select
-from jaxsqp._method.method import Method
-from jaxsqp._method.safeguards.funnel import FIRST_ALLOWANCE
-from jaxsqp._method.safeguards.stall import JUMP_SIZE, inward, irregular
-from jaxsqp._method.safeguards.trust_region import first_radius
+from jaxsqp._method.arc_search import ask_values
+from jaxsqp._method.requests import AskValues
+from jaxsqp._method.safeguards.funnel import FIRST_WIDTH
+from jaxsqp._method.safeguards.records import Approach, Restoration, Runaway, Stall
+from jaxsqp._method.safeguards.remedies import JUMP_SIZE, inward, irregular
 from jaxsqp._method.scales import guess_scales
+from jaxsqp._method.setup import Setup
 from jaxsqp._method.state import (
-    Approach,
     Counts,
     LastTrial,
     Merit,
     Outcome,
+    Phase,
     Point,
     Purpose,
-    Scales,
-    Setbacks,
     State,
     Step,
 )
-from jaxsqp._problem.flat import Problem
-from jaxsqp._problem.layout import Layout, flatten
 from jaxsqp._qp.linf import Duals
 from jaxsqp._status import RUNNING, Fault, Status
 
+LASTING_SCALES = ("variables", "widest", "curvature", "f", "guessed")
+
+
+class Carryover(NamedTuple):
+    """All but the multipliers that one solve passes on to the next."""
+
+    scales: tuple[Array, ...]
+    trust_radius: Array
+    merit: Merit
+    held_bounds: Array  # the two parts of the working set, each of which may be padded
+    held_rows: Array
+    hessian: Any
+
+    @classmethod
+    def of(cls, state: State) -> "Carryover":
+        scales = tuple(getattr(state.scales, name) for name in LASTING_SCALES)
+        held, size = state.duals.working_set, 1 + state.point.x.size
+        bounds, rows = held[:, :size], held[:, size:]
+        return cls(scales, state.trust_radius, state.merit, bounds, rows, state.hessian)
+
 
 class WarmStart(NamedTuple):
-    """What an earlier solve passes on."""
+    """An earlier solve."""
 
     status: Array
     multipliers: Any
-    legacy: Array | None  # if it had the same model of H
+    carryover: Any  # if it had the same model of H
 
 
-def first_values(
-    problem: Problem,
-    method: Method,
-    point: Point,
-    scales: Scales,
-    multipliers: Array,
-    optimising: Array,
-) -> tuple[Any, Array, Array, Array]:
-    """H, μ, ν and the trust radius, once x0 is evaluated and again at each restart."""
-    diagonal, unit = method.scaling.first_values(problem, point, scales, optimising)
-    mu, nu = method.options.mu * unit, method.options.nu * unit
-    radius = jnp.full_like(unit, first_radius(point.x.size))
-    return method.hessian.fresh(diagonal, multipliers), mu, nu, radius
-
-
-def _lasting(state: State) -> tuple[Any, ...]:
-    merit, scales = state.merit, state.scales
-    sizes = (scales.variables, scales.widest, scales.radius, scales.curvature, scales.f)
-    return *sizes, merit.mu, merit.nu, merit.row_weights, state.duals.working_set
-
-
-def bequeath(method: Method, state: State) -> Array:
-    """All but the multipliers that a warm start needs, in one vector."""
-    # What was learnt while the violation alone was minimised says nothing of f. So it is spoilt
-    # with a NaN, and `_inherit` takes nothing from a vector that is not finite.
-    mu = jnp.where(state.merit.objective_weight > 0, state.merit.mu, jnp.nan)
-    lasting = _lasting(state._replace(merit=state.merit._replace(mu=mu)))
-    return flatten((lasting, method.hessian.bequeath(state.hessian)), state.point.x.dtype)
-
-
-def scale_in(legacy: Array, n: int) -> Array:
-    """The variables' scales, which such a vector begins with."""
-    return legacy[:n]
-
-
-def _inherit(method: Method, cold: State, warm: WarmStart, n_eq: int) -> State:
-    x = cold.point.x
-    multipliers = flatten(warm.multipliers, x.dtype)
-    duals = Duals.guess(*cold.duals.members(x.size)[:2], multipliers, n_eq)
-    usable = (warm.status == Status.SUCCESS) | (warm.status == Status.MAX_ITER)
-    usable |= warm.status == Status.TIME_LIMIT
-    state, usable = cold._replace(duals=duals), usable & all_finite(multipliers)
-    if warm.legacy is None:
-        return select(usable, state, cold)
-    layout, legacy = Layout.of(_lasting(cold)), warm.legacy.astype(x.dtype)
-    variables, widest, radius, curvature, f, mu, nu, weights, held = layout.unflatten(legacy)
-    hessian, sound = method.hessian.inherit(legacy[layout.size :], x.size, multipliers)
-    # The earlier solve may have had other options.
-    nu = nu if method.options.nu else jnp.zeros_like(nu)
-    weights = weights if method.scaling.uses_scales else cold.merit.row_weights
-    state = state._replace(
-        hessian=hessian,
-        merit=cold.merit._replace(mu=mu, nu=nu, row_weights=weights),
-        duals=Duals(multipliers, held > 0),
-        step=cold.step._replace(purpose=jnp.where(sound, Purpose.RESUME, cold.step.purpose)),
-        scales=cold.scales._replace(
-            variables=variables, widest=widest, radius=radius, curvature=curvature, f=f
-        ),
-    )
-    return select(usable & all_finite(legacy), state, cold)
-
-
-def initialise(
-    problem: Problem, method: Method, x0: Array, warm: WarmStart | None, clock: Any, log: Any
-) -> State:
-    """The first pass evaluates x0, and only then can H, μ and ν be given their scale."""
-    lower, upper = problem.lower, problem.upper
+def start(setup: Setup, x0: Array, rows: Array, jacobian: Any) -> tuple[State, AskValues]:
+    """From zeros for c and J. Only when x0 is evaluated can H, μ and ν be given their scale."""
+    lower, upper = setup.lower, setup.upper
     valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
     x = jnp.where(valid, jnp.clip(x0, lower, upper), x0)
-    zero, zeros, rows = (jnp.zeros(shape, x.dtype) for shape in ((), x.size, problem.n_rows))
-    none, no = jnp.int32(0), jnp.asarray(False)
-    one, nan, inf = (jnp.full((), value, x.dtype) for value in (1, jnp.nan, jnp.inf))
-    scales = guess_scales(x, rows.size)
-    duals = Duals.guess(x == lower, x == upper, rows, problem.n_eq)
+    zeros, none, no = jnp.zeros_like(x), jnp.int32(0), jnp.asarray(False)
+    zero, one, nan = (jnp.full((), value, x.dtype) for value in (0, 1, jnp.nan))
+    scales, is_variable = guess_scales(x, rows.size), setup.sizes.is_variable(x)
+    at_lower, at_upper = is_variable & (x == lower), is_variable & (x == upper)
+    duals = Duals.guess(at_lower, at_upper, rows, setup.sizes.is_eq(rows))
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
-    inside = inward(problem, x, irregular(x), JUMP_SIZE * scales.variables)
+    inside = inward(setup, x, irregular(x), JUMP_SIZE * scales.variables)
     status = first_true(
         (~valid, Status.INVALID_BOUNDS),
         (~all_finite(x), Status.NONFINITE),
         otherwise=none + RUNNING,
     )
-    state = State(
-        point=Point(x, nan, rows, zeros, problem.blank_jacobian(x)),
-        hessian=method.hessian.fresh(jnp.ones_like(x), rows),
-        merit=Merit(one, one, jnp.ones_like(rows), one, inf, one * FIRST_ALLOWANCE),
-        duals=duals,
-        step=Step.of(Purpose.RESTART, jnp.where((x == lower) | (x == upper), inside, 0)),
-        workspace=method.qp.workspace(duals, x),
-        scales=scales,
-        setbacks=Setbacks(none, no, none, none, inf, zero, no, no, inf, zero, no, none, none),
-        approach=Approach(inf, none, none),
-        best=Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
-        last=LastTrial(x, zero, zero, jnp.int32(Fault.START)),
-        counts=Counts(none, none, none),
-        status=status,
-        clock=clock,
-        log=log,
+    dtypes = {bool: bool, int: jnp.int32, float: x.dtype}
+    records = jax.tree.map(
+        lambda value: jnp.asarray(value, dtypes[type(value)]),
+        {
+            "stall": Stall(),
+            "restoration": Restoration(),
+            "runaway": Runaway(),
+            "approach": Approach(),
+        },
     )
-    return state if warm is None else _inherit(method, state, warm, problem.n_eq)
+    state = State(
+        point=Point(x, nan, rows, zeros, jacobian),
+        evaluated=no,
+        hessian=setup.model.fresh(jnp.ones_like(x), rows),
+        merit=Merit(one, one, jnp.ones_like(rows), none + Phase.OPTIMISE),
+        duals=duals,
+        step=Step.of(Purpose.RESTART, jnp.where(at_lower | at_upper, inside, 0)),
+        workspace=setup.qp.workspace(duals, x),
+        scales=scales,
+        best=Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
+        last=LastTrial(zero, zero, jnp.int32(Fault.START)),
+        counts=Counts(none, none, none, none),
+        status=status,
+        clock=setup.tolerances.alarm.first_clock(),
+        trust_radius=zero,
+        funnel_width=one * FIRST_WIDTH,
+        **records,
+    )
+    return state, ask_values(setup, state)
+
+
+def resume(setup: Setup, cold: State, warm: WarmStart) -> State:
+    """That first state, with whatever an earlier solve has to pass on."""
+    status, multipliers, kept = warm
+    cut_short = (status == Status.MAX_ITER) | (status == Status.TIME_LIMIT)
+    usable = ((status == Status.SUCCESS) | cut_short) & all_finite(multipliers)
+    if kept is None:
+        duals = Duals.guess(*cold.duals.members()[:2], multipliers, setup.sizes.is_eq(multipliers))
+        return select(usable, cold._replace(duals=duals), cold)
+    hessian, sound = setup.model.resumed(kept.hessian, multipliers)
+    # The earlier solve may have had other options.
+    nu = kept.merit.nu if setup.options.nu else 0 * kept.merit.nu
+    weights = (kept if setup.options.scaling else cold).merit.row_weights
+    state = cold._replace(
+        hessian=hessian,
+        merit=kept.merit._replace(nu=nu, row_weights=weights),
+        duals=Duals(multipliers, jnp.hstack([kept.held_bounds, kept.held_rows])),
+        step=cold.step._replace(purpose=jnp.where(sound, Purpose.RESUME, cold.step.purpose)),
+        scales=cold.scales._replace(**dict(zip(LASTING_SCALES, kept.scales, strict=True))),
+        trust_radius=kept.trust_radius,
+    )
+    # What was learnt while the violation alone was minimised says nothing of f.
+    return select(usable & kept.merit.optimising & all_finite(*jax.tree.leaves(kept)), state, cold)

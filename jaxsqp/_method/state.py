@@ -11,19 +11,9 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, largest
 from jaxsqp._linalg.matrices import Jacobian
-from jaxsqp._method.alarm import Alarm
-from jaxsqp._problem.flat import Problem
+from jaxsqp._method.safeguards.records import Approach, Restoration, Runaway, Stall
+from jaxsqp._method.setup import Setup
 from jaxsqp._qp.linf import Duals
-
-
-class Tolerances(NamedTuple):
-    """When to stop. These are data, so new values compile nothing."""
-
-    tol: Any
-    feasibility_tol: Any
-    max_iter: Any
-    gradient_noise: Any  # of finite differences, as a share of |f| over a variable's scale
-    alarm: Alarm
 
 
 class Point(NamedTuple):
@@ -60,19 +50,34 @@ class Point(NamedTuple):
         return self.jacobian.map(jnp.abs).times(move)
 
 
+class Phase:
+    """What the method is minimising."""
+
+    OPTIMISE = 0  # Φ
+    RESTORE = 1  # the violation alone
+    CONFIRM = 2  # the violation again, from beside a stationary point of it
+    SETTLE = 3  # the violation in the user's units, of a problem known to be infeasible
+
+
 class Merit(NamedTuple):
-    """The penalty function Φ = f + μθ + ½νθ² (4)."""
+    """The penalty function Φ = f + μθ + ½νθ² (4). In every phase but the first, f is left out."""
 
     mu: Array
     nu: Array
     row_weights: Array
-    objective_weight: Array  # 1, or 0 while the violation alone is minimised
-    ceiling: Array  # that θ may not rise past
-    allowance: Array  # within which θ may rise, for a step that lowers the Lagrangian
+    phase: Array
 
-    def theta(self, problem: Problem, c: Array) -> Array:
+    @property
+    def optimising(self) -> Array:
+        return self.phase == Phase.OPTIMISE
+
+    @property
+    def objective_weight(self) -> Array:
+        return self.optimising.astype(self.mu.dtype)
+
+    def theta(self, setup: Setup, c: Array) -> Array:
         """The degree of infeasibility (5)."""
-        return largest(self.row_weights * problem.violations(c))
+        return largest(self.row_weights * setup.violations(c))
 
     def penalty(self, theta: Array) -> Array:
         return theta * (self.mu + 0.5 * self.nu * theta)
@@ -100,9 +105,9 @@ class Step(NamedTuple):
     p: Array
     zeta: Array
     decrease: Array  # Ψ(0) − Ψ(p)
-    guarded: Array  # the cap made step 2 alter the penalties, so θ may not rise
+    capped: Array  # the cap made step 2 alter the penalties, so θ may not rise
     nonconvex: Array
-    genuine: Array  # the QP aimed at ζ = 0, so its multipliers are no mere echo of μ
+    inelastic: Array  # the QP aimed at ζ = 0, so its multipliers are no mere echo of μ
     shortfall: Array  # the violation that the rows force, when neither μ nor the region does
     solves: Array  # of the QP at this point
     correction: Array  # t
@@ -110,12 +115,12 @@ class Step(NamedTuple):
     trials: Array
 
     @classmethod
-    def of(cls, purpose: Array | int, p: Array, pending: bool = False) -> "Step":
-        """A step that no QP proposed, or the blank for one that is pending."""
+    def of(cls, purpose: Array | int, p: Array) -> "Step":
+        """A step that no QP has proposed."""
         zero, none, no = jnp.zeros((), p.dtype), jnp.int32(0), jnp.asarray(False)
         alpha = jnp.where((purpose == Purpose.RESTART) | (purpose == Purpose.TANGENT), zero, 1)
         of_qp = (zero, zero, no, no, no, zero, none)
-        return cls(jnp.asarray(pending), none + purpose, p, *of_qp, jnp.zeros_like(p), alpha, none)
+        return cls(no, none + purpose, p, *of_qp, jnp.zeros_like(p), alpha, none)
 
 
 class Scales(NamedTuple):
@@ -123,7 +128,6 @@ class Scales(NamedTuple):
 
     variables: Array  # how far each can move before the functions change
     widest: Array  # what that comes back to, when the curvature allows
-    radius: Array  # of the trust region, in units of `variables`
     curvature: Array  # how far each entry of ∇L moves when x moves by its scale
     terms: Array  # per variable, the largest term of ∇L
     row_slopes: Array  # how much each row changes here, when a variable moves by its scale
@@ -131,43 +135,9 @@ class Scales(NamedTuple):
     slope: Array  # the largest change in f when a variable moves by its scale
     f: Array  # the size of f and its slope at the start
     start: Array  # the largest |x| there
+    guessed: Array  # from x0 alone, because f has yet to show any size
     hidden: Array  # the size of the terms that cancel in f, as the last probe found it
     jitter: Array  # the noise in f, as short steps have shown it
-
-
-class Phase:
-    """What the method is minimising."""
-
-    OPTIMISE = 0  # Φ
-    RESTORE = 1  # the violation alone
-    CONFIRM = 2  # the violation again, from beside a stationary point of it
-    SETTLE = 3  # the violation in the user's units, of a problem known to be infeasible
-
-
-class Setbacks(NamedTuple):
-    """The record from which a stall is recognised and answered."""
-
-    phase: Array
-    unanswered: Array  # the last search failed
-    failures: Array  # searches that have failed since Φ last fell
-    idle: Array  # steps since Φ or the KKT error last fell
-    best_error: Array
-    work: Array  # the largest change in the slope along one step
-    kinked: Array  # a step has crossed a kink, and none since has gained much
-    probed: Array  # a search has failed, so rounding may be in the way
-    shortfall: Array  # of the last step that had one, unless the rows have been met since
-    stationary_theta: Array  # the violation at the last stationary point of it
-    returned: Array  # to that point, from one side
-    runaways: Array
-    fruitless: Array  # remedies since the best point last got better
-
-
-class Approach(NamedTuple):
-    """The record from which an approach to a Fritz John point is recognised."""
-
-    norm: Array  # of the last multipliers
-    doublings: Array  # of that, in a row
-    looks: Array
 
 
 class Doubt:
@@ -196,37 +166,45 @@ class Outcome(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Iterations, evaluations and differentiations."""
+    """Iterations, evaluations, differentiations and reports."""
 
     nit: Array
     nfev: Array
     njev: Array
+    reported: Array  # iterates, of which x0 is the first
 
 
 class LastTrial(NamedTuple):
     """What the last point tried has to tell the user."""
 
-    x: Array
     alpha: Array
     length: Array  # of the move, if it was accepted
     fault: Array  # a `Fault`
 
 
 class State(NamedTuple):
-    """The carry of the loop."""
+    """Everything that changes in a solve."""
 
     point: Point
+    evaluated: Array  # the point is, as it is not before the first pass
     hessian: Any  # the memory of the model of H
     merit: Merit
     duals: Duals
     step: Step
     workspace: Any  # the QP solver's
     scales: Scales
-    setbacks: Setbacks
-    approach: Approach
     best: Outcome
     last: LastTrial
     counts: Counts
     status: Array
     clock: Any  # the alarm's
-    log: Any  # the watcher's
+    # What each safeguard keeps.
+    trust_radius: Array  # in units of the variables' scales
+    funnel_width: Array  # within which θ may rise, for a step that lowers the Lagrangian
+    stall: Stall
+    restoration: Restoration
+    runaway: Runaway
+    approach: Approach
+    # What waits, inside a pass, for the derivatives and for the reply to a report.
+    trial: Any = None
+    halt: Any = None

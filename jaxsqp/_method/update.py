@@ -8,40 +8,53 @@ from jax import Array
 from jaxsqp._arrays import largest, select, when
 from jaxsqp._method import scales as measure
 from jaxsqp._method.arc_search import Trial
-from jaxsqp._method.hessian import Secant
-from jaxsqp._method.method import Method
+from jaxsqp._method.hessian import Secant, exact
 from jaxsqp._method.penalty import multiplier_norm, raise_penalties
-from jaxsqp._method.safeguards import funnel
-from jaxsqp._method.safeguards.steering import MOST_RAISES
-from jaxsqp._method.safeguards.trust_region import next_radius
-from jaxsqp._method.start import first_values
-from jaxsqp._method.state import Counts, LastTrial, Merit, Point, Purpose, Scales, State, Step
-from jaxsqp._problem.flat import Problem
-from jaxsqp._status import Fault, Status
+from jaxsqp._method.safeguards import (
+    funnel,
+    restoration,
+    scaling,
+    stall,
+    steering,
+    tangency,
+    trust_region,
+)
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import LastTrial, Merit, Point, Purpose, State, Step
+from jaxsqp._status import RUNNING, Fault, Status
 
 FAR = 0.1  # a step is long if it changes ∇L by this share of ∇f, and leaves as much
 RESCALED = 100.0  # H starts afresh when a variable's scale has shrunk this much in one step
 
 
-def count(state: State, step: Step, trial: Trial, ended: Array) -> State:
+def count(setup: Setup, state: State, trial: Trial, ended: Array) -> State:
     """Note a trial. With no finite point to go on from, or a wrong pattern, the solve ends."""
-    (nit, nfev, njev), new = state.counts, trial.point
+    (nit, nfev, njev, _), new, step = state.counts, trial.point, state.step
     length = jnp.where(trial.accepted, largest(new.x - state.point.x), 0)
-    lost = ended & ~trial.accepted & jnp.isnan(state.point.f)
+    lost = ended & ~trial.accepted & ~state.evaluated
     status = jnp.where(lost, jnp.int32(Status.NONFINITE), state.status)
     counted = ended & (step.purpose <= Purpose.JUMP)
-    last = LastTrial(new.x, step.alpha * trial.accepted, length, trial.fault)
+    last = LastTrial(step.alpha * trial.accepted, length, trial.fault)
     return state._replace(
-        last=select(counted, last, state.last._replace(x=new.x, fault=trial.fault)),
+        last=select(counted, last, state.last._replace(fault=trial.fault)),
         best=state.best._replace(f=jnp.where(lost, new.f, state.best.f)),
-        counts=Counts(nit + counted, nfev + trial.made, njev + trial.passed),
+        counts=state.counts._replace(
+            nit=nit + counted, nfev=nfev + trial.made, njev=njev + trial.passed
+        ),
         status=jnp.where(trial.fault == Fault.PATTERN, jnp.int32(Status.STALLED), status),
+        clock=setup.tolerances.alarm.listen(state.clock, nfev, due=nfev == 0)[0],
     )
 
 
-def move(problem: Problem, method: Method, step: Step, trial: Trial, state: State) -> State:
+def move(setup: Setup, state: State, trial: Trial) -> State:
     """The state after a search has ended."""
-    old, new, merit, scales = state.point, trial.point, state.merit, state.scales
+    old, new, step, merit, options = (
+        state.point,
+        trial.point,
+        state.step,
+        state.merit,
+        setup.options,
+    )
     multipliers, weight = state.duals.multipliers, merit.objective_weight
     descending, probing = step.purpose == Purpose.DESCEND, step.purpose == Purpose.PROBE
     measured = trial.accepted & (descending | probing)
@@ -51,91 +64,92 @@ def move(problem: Problem, method: Method, step: Step, trial: Trial, state: Stat
     point = select(trial.accepted & ~probing, new, old)
 
     # Step 7.
-    raised = _next_penalties(problem, method, old, merit, multipliers, step.genuine, scales)
-    merit = select(descending & (weight > 0), raised, merit)
+    merit = select(descending & merit.optimising, _next_penalties(setup, state), merit)
     secant = Secant(
         s=jnp.where(descending, s, 0),
         y=y,
         multipliers=multipliers,
-        genuine=step.genuine | (weight == 0),
+        inelastic=step.inelastic | ~merit.optimising,
         alpha=jnp.where(descending & trial.accepted, step.alpha, 0),
-        early=state.counts.nit <= s.size,
-        scale=scales.variables,
+        early=state.counts.nit <= setup.sizes.n,
+        scale=state.scales.variables,
         rows=point.jacobian.scaled(jnp.where(multipliers != 0, merit.row_weights, 0)),
         mu=merit.mu,
+        is_variable=setup.sizes.is_variable(s),
     )
-    hessian, sound = method.hessian.update(state.hessian, secant)
+    hessian, sound = setup.model.update(state.hessian, secant)
 
-    # The records that the safeguards and the stopping test keep.
-    merit = funnel.narrowed(merit, trial.excused)
-    reviewed = method.safeguards.review(state.setbacks, step, trial, s, y, scales)
-    setbacks = select(descending, reviewed, state.setbacks)
-    terms = point.row_terms(multipliers)
-    before, scales = _next_scales(
-        measure.with_jitter(scales, old, new, s), point, step, secant, s, weight
+    # The sizes that the safeguards and the stopping test go by.
+    terms, scales = point.row_terms(multipliers), measure.with_jitter(state.scales, old, new, s)
+    scales = when(scales.guessed, lambda guess: measure.first_scales(point, guess), scales)
+    before, scales = (
+        scales.variables,
+        measure.after_step(scales, point, s, y, merit.optimising, probing),
     )
     scales = measure.at_point(scales, point, terms, weight)
 
-    norm = jnp.where(weight > 0, jnp.sum(jnp.abs(multipliers)), jnp.inf)
-    approach, touching = method.safeguards.tangency(state.approach, step, norm)
-    tangent = (step.purpose == Purpose.TANGENT) | (touching & (weight > 0))
-    restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART) | tangent
-    if method.scaling.uses_scales:
-        restart |= ~sound | jnp.any(before > RESCALED * scales.variables)
-    merit = method.scaling.reweigh(problem, merit, point, scales, setbacks.phase, restart)
-    inherited = jnp.where(jnp.isnan(old.f), multipliers, 0)
-
-    def afresh(_: object) -> tuple[Any, Array, Array, Array]:
-        gradient = jnp.where(tangent, point.balanced_slopes(terms), point.gradient)
-        sized = point._replace(gradient=gradient)
-        return first_values(problem, method, sized, scales, inherited, weight > 0)
-
-    hessian, mu, nu, radius = when(restart, afresh, (hessian, merit.mu, merit.nu, scales.radius))
-    # Step 6 again, if the QP's multipliers are missing, or suit only a point that is far away.
-    at_lower, at_upper, _ = state.duals.members(s.size)
-    unbalanced = largest(jnp.where(at_lower | at_upper, 0, pull * scales.variables))
-    far = jnp.minimum(largest(y * scales.variables), unbalanced)
-    far = descending & step.genuine & (far > FAR * largest(point.gradient * scales.variables))
-    stale = (weight > 0) & (restart | far) & ~tangent
-    hessian = method.hessian.refit(
-        hessian, problem, point, scales.variables, state.workspace, stale
-    )
-    return state._replace(
+    # What each safeguard keeps.
+    approach, tangent = state.approach, step.purpose == Purpose.TANGENT
+    if options.safeguards and isinstance(setup.model, exact.Exact):
+        approach, touching = tangency.watch(state)
+        tangent |= touching
+    review = stall.review if options.safeguards else stall.review_plainly
+    radius = trust_region.next_radius(setup, state, s)
+    blank = Step.of(Purpose.DESCEND, jnp.zeros_like(s))
+    moved = state._replace(
         point=point,
+        evaluated=state.evaluated | trial.accepted,
         hessian=hessian,
-        merit=merit._replace(mu=mu, nu=nu),
-        step=Step.of(Purpose.DESCEND, jnp.zeros_like(s), pending=True)._replace(
-            solves=jnp.int32(MOST_RAISES) * tangent
+        merit=merit,
+        step=blank._replace(
+            pending=state.status == RUNNING, solves=jnp.int32(steering.MOST_RAISES) * tangent
         ),
-        scales=scales._replace(radius=radius),
-        setbacks=setbacks,
+        scales=scales,
+        trust_radius=jnp.where(secant.alpha > 0, radius, state.trust_radius),
+        funnel_width=funnel.narrowed(state.funnel_width, trial.excused),
+        stall=select(descending, review(state, trial, s, y), state.stall),
+        restoration=select(
+            descending & options.safeguards, restoration.review(state), state.restoration
+        ),
         approach=approach,
     )
 
+    restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART) | tangent
+    if options.scaling:
+        restart |= ~sound | jnp.any(before > RESCALED * scales.variables)
+        moved = moved._replace(merit=scaling.reweigh(setup, moved, restart))
 
-def _next_penalties(
-    problem: Problem,
-    method: Method,
-    point: Point,
-    merit: Merit,
-    multipliers: Array,
-    genuine: Array,
-    scales: Scales,
-) -> Merit:
-    norm, slope = multiplier_norm(merit, multipliers), largest(point.gradient * scales.variables)
-    raised = raise_penalties(merit, merit.theta(problem, point.c), norm, method.options)
-    return method.safeguards.relax(raised, genuine, norm, slope)
+    def afresh(_: Any) -> tuple[Any, Merit, Array]:
+        gradient = jnp.where(tangent, point.balanced_slopes(terms), point.gradient)
+        inherited = jnp.where(state.evaluated, 0, multipliers)
+        return _first_values(setup, moved, point._replace(gradient=gradient), inherited)
+
+    hessian, merit, radius = when(restart, afresh, (hessian, moved.merit, moved.trust_radius))
+    moved = moved._replace(hessian=hessian, merit=merit, trust_radius=radius)
+    if not (isinstance(setup.model, exact.Exact) and setup.model.refits):
+        return moved
+
+    # Step 6 again, if the QP's multipliers are missing, or suit only a point that is far away.
+    at_lower, at_upper, _ = state.duals.members()
+    unbalanced = largest(jnp.where(at_lower | at_upper, 0, pull * scales.variables))
+    far = jnp.minimum(largest(y * scales.variables), unbalanced)
+    far = descending & step.inelastic & (far > FAR * largest(point.gradient * scales.variables))
+    stale = merit.optimising & (restart | far) & ~tangent
+    return moved._replace(hessian=when(stale, lambda _: exact.fitted(setup, moved), hessian))
 
 
-def _next_scales(
-    scales: Scales, point: Point, step: Step, secant: Secant, s: Array, weight: Array
-) -> tuple[Array, Scales]:
-    """The variables' scales before a move by `s`, which may be a probe, and all scales after."""
-    unmet = (step.zeta > 0) & (weight > 0)
-    radius = next_radius(scales.radius, step.alpha, s / scales.variables, unmet)
-    scales = scales._replace(radius=jnp.where(secant.alpha > 0, radius, scales.radius))
-    scales = when(scales.f == 0, lambda guess: measure.first_scales(point, guess), scales)
-    after = measure.after_step(
-        scales, point, s, secant.y, weight > 0, step.purpose == Purpose.PROBE
-    )
-    return scales.variables, after
+def _next_penalties(setup: Setup, state: State) -> Merit:
+    merit, norm = state.merit, multiplier_norm(state.merit, state.duals.multipliers)
+    raised = raise_penalties(merit, merit.theta(setup, state.point.c), norm, setup.options)
+    return steering.relax(state, raised, norm) if setup.options.safeguards else raised
+
+
+def _first_values(
+    setup: Setup, state: State, point: Point, multipliers: Array
+) -> tuple[Any, Merit, Array]:
+    """Step 1's H, μ, ν and trust radius, once x0 is evaluated and again at each restart."""
+    diagonal, unit, options = jnp.ones_like(point.x), jnp.ones_like(point.f), setup.options
+    if options.scaling:
+        diagonal, unit = scaling.first_values(setup, state, point)
+    merit = state.merit._replace(mu=options.mu * unit, nu=options.nu * unit)
+    return setup.model.fresh(diagonal, multipliers), merit, trust_region.first_radius(setup)

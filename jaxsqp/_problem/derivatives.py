@@ -1,6 +1,5 @@
 """Derivatives of the user's functions, in whichever of JAX's modes each allows."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -13,7 +12,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsqp._arrays import epsilon
-from jaxsqp._linalg.matrices import Dense, Jacobian, Symmetric
+from jaxsqp._linalg.matrices import Dense, Symmetric
+from jaxsqp._method.requests import Derivatives
 from jaxsqp._problem.staging import Function, Parameters, Staged
 from jaxsqp._problem.tracing import NAMES
 
@@ -183,17 +183,14 @@ class Functions(NamedTuple):
         return sum(terms[1:], terms[0])
 
 
-class Derivatives(Protocol):
+class Storage(Protocol):
     """How a problem's matrices are found and stored."""
 
-    def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Jacobian, Array]:
-        """∇f, J and whether J is sound. A `fixed` variable's slopes are finite."""
+    def first(self, functions: Functions, x: Array, fixed: Array) -> Derivatives:
+        """∇f and J. A `fixed` variable's slopes are finite."""
 
     def second(self, functions: Functions, x: Array, weights: Array) -> Symmetric:
         """The Hessian of a weighted sum of f and the rows."""
-
-    def blank_jacobian(self, x: Array, rows: int) -> Jacobian:
-        """J as zeros."""
 
 
 def product_rounding(x: Array) -> float:
@@ -206,20 +203,19 @@ def finite_where(fixed: Array, slopes: Array) -> Array:
     return jnp.where(fixed & ~jnp.isfinite(slopes), 0, slopes)
 
 
-@dataclasses.dataclass(frozen=True)
-class DenseDerivatives:
-    """`Derivatives` with every entry stored."""
+class DenseStorage:
+    """A `Storage` of every entry."""
 
-    def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Dense, Array]:
+    def first(self, functions: Functions, x: Array, fixed: Array) -> Derivatives:
         blocks = [
             finite_where(fixed, summed_rows(own.name, function, x, np.arange(own.size)))
             for own, function in functions.each()
         ]
         f, ineq, eq = functions.split(blocks)
-        return f[0], Dense(jnp.concatenate([ineq, eq])), jnp.asarray(True)
+        return Derivatives(f[0], Dense(jnp.concatenate([ineq, eq])), jnp.asarray(False))
 
     def second(self, functions: Functions, x: Array, weights: Array) -> Dense:
         return Dense(functions.bend(x, weights, jnp.eye(x.size, dtype=x.dtype)))
 
-    def blank_jacobian(self, x: Array, rows: int) -> Dense:
-        return Dense(jnp.zeros((rows, x.size), x.dtype))
+
+DENSE = DenseStorage()

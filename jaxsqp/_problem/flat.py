@@ -1,18 +1,24 @@
-"""The flat problem that the method solves."""
+"""The flat problem, which replies to the core's requests."""
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import source_info_util
 
-from jaxsqp._arrays import among_last, tiny
-from jaxsqp._linalg.matrices import Jacobian, Symmetric
-from jaxsqp._problem.derivatives import Derivatives, Functions, finite_where
+from jaxsqp._arrays import tiny, when
+from jaxsqp._linalg.matrices import Symmetric
+from jaxsqp._method.requests import (
+    AskDerivatives,
+    AskHessian,
+    AskValues,
+    Derivatives,
+    Hessian,
+    Values,
+)
+from jaxsqp._problem.derivatives import Functions, Storage, finite_where
 from jaxsqp._problem.staging import Parameters, Staged
 
 
@@ -24,56 +30,12 @@ class Data(NamedTuple):
     upper: Array
 
 
-@contextlib.contextmanager
-def solver_numerics() -> Iterator[None]:
-    """The rules for the solver's own algebra, whatever the user has chosen for theirs."""
-    with (
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest"),
-    ):
-        yield
-
-
-@contextlib.contextmanager
-def lean_tracing() -> Iterator[None]:
-    """Shorten the first call: make no call of each `jnp` function, and keep one source line."""
-    with jax.disable_jit(), source_info_util.user_context(source_info_util.current().traceback):
-        yield
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """Minimise f(x) over lower ≤ x ≤ upper, with c(x) ≤ 0 but for its last `n_eq` rows, = 0."""
+class Problem(NamedTuple):
+    """f and c, whose rows are the inequalities and then the equalities."""
 
     staged: Staged
-    storage: Derivatives
+    storage: Storage
     data: Data
-
-    @property
-    def lower(self) -> Array:
-        return self.data.lower
-
-    @property
-    def upper(self) -> Array:
-        return self.data.upper
-
-    @property
-    def n_eq(self) -> int:
-        return self.staged.eq.size
-
-    @property
-    def n_rows(self) -> int:
-        return self.staged.n_rows
-
-    @property
-    def is_eq(self) -> Array:
-        return among_last(self.n_eq, self.n_rows)
-
-    def violations(self, c: Array) -> Array:
-        if 0 < self.n_eq < self.n_rows:
-            return jnp.where(self.is_eq, jnp.abs(c), jnp.maximum(c, 0))
-        return jnp.abs(c) if self.n_eq else jnp.maximum(c, 0)
 
     @contextlib.contextmanager
     def _as_the_user_wrote(self) -> Iterator[Functions]:
@@ -81,38 +43,51 @@ class Problem:
         with jax.disable_jit(False), jax.default_matmul_precision(self.staged.matmul_precision):
             yield Functions(self.staged, self.data.parameters)
 
-    def values(self, x: Array) -> tuple[Array, Array]:
-        """f and c. An infinite limit switches an inequality off."""
+    def values(self, x: Array) -> Values:
+        """An infinite limit switches an inequality off."""
         with self._as_the_user_wrote() as functions:
             f, ineq, eq = functions.values(x)
-        return f.reshape(()), jnp.concatenate([jnp.maximum(ineq, -1 / tiny(x)), eq])
+        return Values(f.reshape(()), jnp.concatenate([jnp.maximum(ineq, -1 / tiny(x)), eq]))
 
-    def derivatives(self, x: Array) -> tuple[Array, Jacobian, Array]:
-        """∇f, J, and whether J agrees with the user's functions."""
+    def derivatives(self, x: Array) -> Derivatives:
         with self._as_the_user_wrote() as functions:
-            return self.storage.first(functions, x, self.lower == self.upper)
+            return self.storage.first(functions, x, self.data.lower == self.data.upper)
 
-    def blank_jacobian(self, x: Array) -> Jacobian:
-        return self.storage.blank_jacobian(x, self.n_rows)
-
-    def hessian(self, x: Array, weight: Array, multipliers: Array) -> Symmetric:
-        """That of weight·f + multipliers·c. An infinite entry, as x^1.5 has at 0, becomes 0."""
+    def hessian(self, x: Array, weights: Array) -> Symmetric:
+        """That of a weighted sum of f and c. An infinite entry, as x^1.5 has at 0, becomes 0."""
         with self._as_the_user_wrote() as functions:
-            matrix = self.storage.second(functions, x, jnp.append(weight, multipliers))
+            matrix = self.storage.second(functions, x, weights)
         return jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
 
-    def lagrangian_gradient(self, x: Array, weight: Array, multipliers: Array) -> Array:
-        """Straight from the user's functions, whatever pattern J is thought to have."""
+    def gradient(self, x: Array, weights: Array) -> Array:
+        """That of such a sum, whatever pattern J is thought to have."""
         with self._as_the_user_wrote() as functions:
-            pull = functions.pull(x, jnp.append(weight, multipliers))
-        return finite_where(self.lower == self.upper, pull)
+            return finite_where(self.data.lower == self.data.upper, functions.pull(x, weights))
 
-    def hessian_times(self, x: Array, weight: Array, multipliers: Array, vector: Array) -> Array:
+    def hessian_times(self, x: Array, weights: Array, vector: Array) -> Array:
         """Likewise."""
         with self._as_the_user_wrote() as functions:
-            return functions.bend(x, jnp.append(weight, multipliers), vector[None])[0]
+            return functions.bend(x, weights, vector[None])[0]
 
     def aux(self, x: Array) -> list[Any]:
         """The arrays in f's `aux`."""
         with self._as_the_user_wrote():
             return self.staged.functions[0].aux(self.data.parameters, x)
+
+    def evaluate(self, request: Any) -> Any:
+        """The reply to a request, whether it is wanted or not."""
+        match request:
+            case AskValues():
+                return self.values(request.x)
+            case AskDerivatives():
+                return self.derivatives(request.x)
+            case AskHessian():
+                return Hessian(self.hessian(request.x, request.weights))
+        return self.gradient(request.x, request.weights)
+
+
+def if_wanted(evaluate: Any, data: Data, request: Any) -> Any:
+    """A jitted `evaluate(data, request)`, or else zeros at no cost."""
+    asked = request._replace(wanted=None)
+    blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(data, asked))
+    return when(request.wanted, lambda _: evaluate(data, asked), blank)

@@ -1,18 +1,51 @@
-"""When two Python objects in a trace, such as callbacks, may stand in for each other."""
+"""When two Python objects in a trace may stand in for each other, and a cache keyed on that."""
 
 import dataclasses
 import dis
 import functools
+import threading
 import types
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxsqp._unofficial import is_debug_print, is_equinox_error
+from jaxsqp._unofficial import is_equinox_error, is_jaxs
 
-DEEPEST = 8
-_VALUES = (str, bytes, int, bool, type(None), jax.tree_util.PyTreeDef, jax.ShapeDtypeStruct)
+T = TypeVar("T")
+
+DEEPEST = 12
+_VALUES = (
+    str,
+    bytes,
+    int,
+    bool,
+    type(None),
+    jax.tree_util.PyTreeDef,
+    jax.ShapeDtypeStruct,
+    jax.core.ShapedArray,
+)
+
+
+class Cache:
+    """Keeps the values that were used last."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.lock = size, threading.Lock()
+        self.values: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        with self.lock:
+            if (value := self.values.pop(key, None)) is not None:
+                self.values[key] = value
+                return value
+        value = build()
+        with self.lock:
+            value = self.values.setdefault(key, value)
+            if len(self.values) > self.size:
+                del self.values[next(iter(self.values))]
+        return value
 
 
 class Same:
@@ -40,10 +73,12 @@ def _closed_over(function: types.FunctionType) -> list[Any]:
     if is_equinox_error(function):
         # These only raise. The stack that they keep for the message is new in every trace.
         return list(_cell(cells["msgs"]))
-    values = map(_cell, cells.values())
-    if is_debug_print(function):  # its dictionary of arguments is only read
-        return [tuple(value.items()) if type(value) is dict else value for value in values]
-    return list(values)
+    values: Any = map(_cell, cells.values())
+    if not is_jaxs(function):
+        return list(values)
+    # JAX's wrappers of a callback only read their dictionaries and lists.
+    values = (list(value.items()) if type(value) is dict else value for value in values)
+    return [tuple(value) if type(value) is list else value for value in values]
 
 
 @functools.lru_cache(256)
@@ -106,6 +141,16 @@ class Behaviour:
         return isinstance(other, Behaviour) and (
             _snapshot(self.value, 0) == _snapshot(other.value, 0)
         )
+
+
+def is_foreign(value: Any) -> bool:
+    """Whether an operation's parameter may be new in each trace, or may hold a rule."""
+    if isinstance(value, tuple | list):
+        return any(map(is_foreign, value))
+    if value is None or isinstance(value, int | str | type) or hasattr(value, "eqns"):
+        return False
+    is_known = type(value).__module__.partition(".")[0] in ("builtins", "jax", "jaxlib", "numpy")
+    return callable(value) or isinstance(value, jax.tree_util.PyTreeDef) or not is_known
 
 
 def identity(value: Any) -> Any:

@@ -90,8 +90,12 @@ def check_not_varying(arrays: Any) -> None:
         )
 
 
-def check_arguments(f: Any, ineq: Any, eq: Any, args: Any, options: Any, callback: Any) -> None:
-    """Check the types of the arguments that hold no arrays."""
+def check_arguments(
+    caller: str, functions: Any, args: Any, options: Any, callback: Any, unknown: Any
+) -> None:
+    """Check the types of the arguments that hold no arrays, and refuse `unknown` keywords."""
+    _refuse_keywords(caller, unknown)
+    f, ineq, eq = functions
     if not callable(f):
         raise TypeError(f"f must be a function of x, not {type(f).__name__}.")
     for name, function in (("ineq", ineq), ("eq", eq)):
@@ -112,7 +116,7 @@ def check_arguments(f: Any, ineq: Any, eq: Any, args: Any, options: Any, callbac
         raise TypeError(f"callback must be a function of x, not {type(callback).__name__}.")
 
 
-def refuse_keywords(function: str, keywords: dict[str, Any]) -> None:
+def _refuse_keywords(function: str, keywords: dict[str, Any]) -> None:
     """Say where a keyword that does not belong to the call should go."""
     for name, value in keywords.items():
         field = {"maxiter": "max_iter", "max_steps": "max_iter", "ftol": "tol"}.get(name, name)

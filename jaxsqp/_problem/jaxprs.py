@@ -6,14 +6,18 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxsqp._problem.identity import identity
+from jaxsqp._problem.identity import Behaviour, Cache, identity, is_foreign
 from jaxsqp._traces import BODIES
+from jaxsqp._unofficial import host_callbacks
 
 WORTH_SHARING = 4096  # entries. Smaller arrays may be one by chance, and not in the next call
+
+_lowerings = Cache(256)
 
 
 def _can_open(equation: Any) -> bool:
@@ -38,6 +42,16 @@ def _address(array: Any) -> Hashable:
         return id(array)
     view = np.asarray(array)
     return view.ctypes.data, view.shape, view.strides, view.dtype
+
+
+def _lowered(equation: Any) -> Hashable:
+    """What an operation compiles to, which tells it from another whatever its parameters are."""
+    alone = jax.jit(lambda *inputs: apply(equation, [], list(inputs)), keep_unused=True)
+    try:
+        lowered = alone.lower(*(atom.aval for atom in equation.invars))
+        return digest(lowered.as_text().encode()), *map(Behaviour, host_callbacks(lowered))
+    except Exception:  # it may need an axis or a tracer from outside
+        return None
 
 
 class Contents:
@@ -90,17 +104,20 @@ class Contents:
         name, parameters = equation.primitive.name, equation.params
         bodies = BODIES[name] if opened and _can_open(equation) else ()
         found = [self._parameter(parameters[key], True) for key in bodies]
-        is_custom = name.startswith(("custom_jvp", "custom_vjp"))
-        if is_custom:  # a rule is known by where its function is defined
-            traces = [value for value in parameters.values() if hasattr(value, "eqns")]
-            self.rules.add(
-                str([getattr(own, "jaxpr", own).debug_info.func_src_info for own in traces])
-            )
-        for key, value in parameters.items():
-            is_rule = is_custom and not isinstance(value, int) and not hasattr(value, "eqns")
-            if key not in bodies and not is_rule:
-                found.append((key, self._parameter(value, False)))
-        return tuple(found)
+        others = {key: value for key, value in parameters.items() if key not in bodies}
+        if name.startswith(("custom_jvp", "custom_vjp")):
+            # A rule is known by where its function is defined, and `rules.py` looks into it.
+            traces = [
+                getattr(part, "jaxpr", part) for part in others.values() if hasattr(part, "eqns")
+            ]
+            self.rules.add(str([trace.debug_info.func_src_info for trace in traces]))
+            others = {k: v for k, v in others.items() if isinstance(v, int) or hasattr(v, "eqns")}
+        found += [(key, self._parameter(value, False)) for key, value in others.items()]
+        if name in BODIES or "callback" in name or not any(map(is_foreign, others.values())):
+            return tuple(found)
+        self.rules.add(name)
+        key = (equation.primitive, *(atom.aval for atom in equation.invars), *found)
+        return _lowerings.get(key, lambda: _lowered(equation) or key)
 
     def _parameter(self, value: Any, opened: bool) -> Hashable:
         if value is None or type(value) in (int, bool, str):
@@ -160,6 +177,17 @@ def scan_carry(equation: Any) -> slice:
     return slice(whole - carried, whole)
 
 
+def _while_loop(test: Any, step: Any, first: list[Any]) -> list[Any]:
+    """After `vmap` the test has an entry for each lane, and a lane that has ended stands still."""
+
+    def advance(carry: list[Any]) -> list[Any]:
+        (going,), moved = test(*carry), step(*carry)
+        lanes = [lax.broadcast_in_dim(going, np.shape(new), range(np.ndim(going))) for new in moved]
+        return list(map(lax.select, lanes, moved, carry)) if np.ndim(going) else moved
+
+    return lax.while_loop(lambda carry: jnp.any(test(*carry)[0]), advance, first)
+
+
 def apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]:
     """An equation's results, with these functions in place of its bodies, if any are given."""
     name, parameters = equation.primitive.name, equation.params
@@ -177,13 +205,13 @@ def apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]:
         tests, steps = parameters["cond_nconsts"], parameters["body_nconsts"]
         test = functools.partial(bodies[0], *inputs[:tests])
         step = functools.partial(bodies[1], *inputs[tests : tests + steps])
-        return lax.while_loop(lambda c: test(*c)[0], lambda c: step(*c), inputs[tests + steps :])
-    own = scan_carry(equation)
+        return _while_loop(test, step, inputs[tests + steps :])
+    carried = scan_carry(equation)
 
     def scanned(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = bodies[0](*inputs[: own.start], *carry, *slices)
+        outputs = bodies[0](*inputs[: carried.start], *carry, *slices)
         return outputs[: len(carry)], outputs[len(carry) :]
 
     settings = {key: parameters[key] for key in ("length", "reverse", "unroll")}
-    last, stacked = lax.scan(scanned, inputs[own], inputs[own.stop :], **settings)
+    last, stacked = lax.scan(scanned, inputs[carried], inputs[carried.stop :], **settings)
     return [*last, *stacked]

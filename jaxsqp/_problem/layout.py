@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 
 class Layout(NamedTuple):
@@ -52,12 +51,12 @@ class Layout(NamedTuple):
         raise IndexError(index)
 
 
-def flatten(value: Any, dtype: Any) -> Array:
-    """A pytree's entries as one vector."""
-    parts = [jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(value)]
+def flatten(value: Any, dtype: Any, library: Any = jnp) -> Any:
+    """A pytree's entries as one vector of JAX's or NumPy's."""
+    parts = [library.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(value)]
     if len(parts) == 1:
         return parts[0]
-    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+    return library.concatenate(parts) if parts else library.zeros(0, dtype)
 
 
 def rebuild(template: Any, leaves: Iterable[Any]) -> Any:

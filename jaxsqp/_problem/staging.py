@@ -5,15 +5,16 @@ The functions are traced on every call, so nothing that they read can go stale.
 
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Collection, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp._contexts import announce_compilation
+from jaxsqp._problem.identity import Cache
 from jaxsqp._problem.inputs import is_traced
 from jaxsqp._problem.jaxprs import Contents, refill
 from jaxsqp._problem.layout import Layout, Variables
@@ -21,30 +22,8 @@ from jaxsqp._problem.rules import rules_key
 from jaxsqp._problem.tracing import Trace, Traces, chosen, is_abstract
 from jaxsqp._traces import restricted
 
-T = TypeVar("T")
-
 MOST_PROBLEMS = 32
 MOST_PROGRAMS = 8  # for each problem: other options, batches and patterns
-
-
-class Cache:
-    """Keeps the values that were used last."""
-
-    def __init__(self, size: int) -> None:
-        self.size, self.lock = size, threading.Lock()
-        self.values: dict[Hashable, Any] = {}
-
-    def get(self, key: Hashable, build: Callable[[], T]) -> T:
-        with self.lock:
-            if (value := self.values.pop(key, None)) is not None:
-                self.values[key] = value
-                return value
-        value = build()
-        with self.lock:
-            value = self.values.setdefault(key, value)
-            if len(self.values) > self.size:
-                del self.values[next(iter(self.values))]
-        return value
 
 
 class Parameters(NamedTuple):
@@ -66,6 +45,10 @@ class Function(NamedTuple):
     def size(self) -> int:
         return sum(layout.size for _, layout in self.gives)
 
+    @property
+    def has_aux(self) -> bool:
+        return len(self.jaxpr.outvars) > len(self.gives)
+
     def only(self, names: Collection[str]) -> "Function":
         """The function with these parts alone. A derivative then makes no pass through the rest."""
         places = [k for k, (name, _) in enumerate(self.gives) if name in names]
@@ -77,12 +60,11 @@ class Function(NamedTuple):
         return jnp.concatenate(self._run(slice(len(self.gives)), parameters, x))
 
     def aux(self, parameters: Parameters, x: Array) -> list[Array]:
-        """The arrays that follow them."""
-        if len(self.jaxpr.outvars) == len(self.gives):  # or its effects would still run
-            return []
-        return self._run(slice(len(self.gives), None), parameters, x)
+        """The arrays that follow them. If there are none, not even an effect is run."""
+        return self._run(slice(len(self.gives), None), parameters, x) if self.has_aux else []
 
     def _run(self, outputs: slice, parameters: Parameters, x: Array) -> list[Array]:
+        announce_compilation()
         jaxpr = restricted(self.jaxpr, outputs)
         return jax.core.eval_jaxpr(jaxpr, (), x, *jax.tree.leaves(parameters))
 
@@ -94,7 +76,7 @@ class Staged:
     functions: tuple[Function, ...]
     x: Layout
     dtype: np.dtype
-    matmul_precision: str | None  # the user's
+    matmul_precision: str  # of the user's products
     cache: Cache = dataclasses.field(default_factory=lambda: Cache(MOST_PROGRAMS))
 
     def _layout(self, name: str) -> Layout:

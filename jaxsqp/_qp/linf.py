@@ -1,4 +1,8 @@
-"""The ℓ∞ QP (8, 9), and what the method may ask of a solver for it."""
+"""The ℓ∞ QP (8, 9), and what the method may ask of a solver for it.
+
+Its constraints are A·w ≤ limits, in w = (ζ, p). Whatever belongs to each of them is kept in one
+kind of table, with a lower and an upper side, and a column for ζ, each variable and each row.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -6,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import among_last, highest
+from jaxsqp._arrays import Sizes, highest
 from jaxsqp._linalg.matrices import Jacobian, Symmetric
 
 Pause = Callable[[Array], Array]  # whether to leave a QP unfinished, after so many steps
@@ -17,10 +21,7 @@ FLATTENING = 1e-3  # the shift, as a share of the stiffness, that cancels H's ne
 class LinfQP(NamedTuple):
     """Minimise g·p + ½pᵀHp + μζ + ½νζ² over lower ≤ p ≤ upper and 0 ≤ ζ ≤ cap.
 
-    The rows c + Jp are at most ζ. The last `n_eq` of them are also at least −ζ.
-
-    In w = (ζ, p) the constraints are `apply(w) ≤ limits`: the lower bounds of w, its upper
-    bounds, the rows, and the second sides of the equalities.
+    The rows c + Jp are at most ζ, and the equalities among them are also at least −ζ.
     """
 
     gradient: Array
@@ -28,7 +29,7 @@ class LinfQP(NamedTuple):
     values: Array
     jacobian: Jacobian
     noise: Array  # rounding in each value: a row violated by less counts as met
-    n_eq: int
+    sizes: Sizes
     lower: Array
     upper: Array
     scale: Array  # of each variable
@@ -39,69 +40,68 @@ class LinfQP(NamedTuple):
 
     @property
     def is_eq(self) -> Array:
-        return among_last(self.n_eq, self.values.size)
+        return self.sizes.is_eq(self.values)
 
-    def sides(self, per_row: Array, sign: int = 1) -> Array:
-        """Append the second side of each equality."""
-        return jnp.concatenate([per_row, sign * per_row[len(per_row) - self.n_eq :]])
+    @property
+    def size(self) -> int:
+        """That of w. A table's columns from here on are the rows'."""
+        return self.gradient.size + 1
 
-    def fold(self, per_constraint: Array) -> tuple[Array, Array]:
-        """Each row's first side, and its second side or zero."""
-        m = self.values.size
-        sides = per_constraint[2 * self.gradient.size + 2 :]
-        return sides[:m], jnp.pad(sides[m:], (m - self.n_eq, 0))
+    @property
+    def columns(self) -> Array:
+        return jnp.arange(self.size + self.values.size, dtype=jnp.int32)
 
-    def per_constraint(self, of_w: Array, of_rows: Array) -> Array:
-        """The same value for both bounds of a variable, and for both sides of a row."""
-        return jnp.concatenate([of_w, of_w, self.sides(of_rows)])
+    @property
+    def signs(self) -> Array:
+        return 2 * jnp.arange(2, dtype=self.gradient.dtype)[:, None] - 1
 
     def limits(self) -> Array:
+        """A side that is absent has an infinite limit."""
+        floors = jnp.where(self.is_eq, self.values, jnp.inf)
+        ceilings = jnp.where(self.sizes.is_row(self.values), -self.values, jnp.inf)
         zero = jnp.zeros(1, self.gradient.dtype)
-        rows = self.sides(-self.values, -1)
-        return jnp.concatenate([zero, -self.lower, self.cap[None], self.upper, rows])
+        sides = ([zero, -self.lower, floors], [self.cap[None], self.upper, ceilings])
+        return jnp.stack([jnp.concatenate(side) for side in sides])
 
     def apply(self, w: Array) -> Array:
-        return jnp.concatenate([-w, w, self.sides(self.jacobian.times(w[1:]), -1) - w[0]])
-
-    def spread(self, multipliers: Array) -> Array:
-        """From the rows' signed multipliers, those of ζ ≥ 0 and of each side. Bounds get none."""
-        sides = jnp.maximum(self.sides(multipliers, -1), 0)
-        spare = jnp.maximum(self.mu - jnp.sum(sides), 0)
-        return jnp.concatenate(
-            [spare[None], jnp.zeros(2 * self.gradient.size + 1, spare.dtype), sides]
-        )
-
-    def violation(self, p: Array) -> Array:
-        """The paper's ξ(p)."""
-        return highest(self.sides(self.values + self.jacobian.times(p), -1))
+        """A·w."""
+        values = jnp.concatenate([w, self.jacobian.times(w[1:])])
+        return self.signs * values - jnp.where(self.columns >= self.size, w[0], 0)
 
     def combine(self, multipliers: Array) -> Array:
         """The transpose of `apply`."""
-        size, (first, second) = self.gradient.size + 1, self.fold(multipliers)
-        rows = [-jnp.sum(first + second)[None], self.jacobian.transposed_times(first - second)]
-        return multipliers[size : 2 * size] - multipliers[:size] + jnp.concatenate(rows)
+        signed, of_rows = multipliers[1] - multipliers[0], multipliers[:, self.size :]
+        forces = signed[1 : self.size] + self.jacobian.transposed_times(signed[self.size :])
+        return jnp.append(signed[0] - jnp.sum(of_rows), forces)
+
+    def of_rows(self, multipliers: Array) -> Array:
+        """λ: from a table of multipliers, a signed one for each row."""
+        return (multipliers[1] - multipliers[0])[self.size :]
+
+    def violation(self, p: Array) -> Array:
+        """The paper's ξ(p)."""
+        rows = self.values + self.jacobian.times(p)
+        return highest(jnp.where(self.is_eq, jnp.abs(rows), rows))
 
 
 class Duals(NamedTuple):
     """What held a QP's solution. It is the guess for the next QP."""
 
     multipliers: Array  # one to a row, signed for an equality
-    working_set: Array  # a mask over the constraints
+    working_set: Array  # a table
 
     @classmethod
-    def guess(cls, at_lower: Array, at_upper: Array, multipliers: Array, n_eq: int) -> "Duals":
+    def guess(cls, at_lower: Array, at_upper: Array, multipliers: Array, is_eq: Array) -> "Duals":
         """ζ = 0, these bounds, the equalities, and the rows that have a multiplier."""
-        rows = jnp.pad(multipliers[: multipliers.size - n_eq] != 0, (0, n_eq), constant_values=True)
-        yes, no = jnp.ones(1, bool), jnp.zeros(1, bool)
-        parts = [yes, at_lower, no, at_upper, rows, jnp.zeros(n_eq, bool)]
-        return cls(multipliers, jnp.concatenate(parts))
+        lower = jnp.pad(at_lower, (1, is_eq.size), constant_values=(True, False))
+        upper = jnp.pad(jnp.append(at_upper, is_eq | (multipliers != 0)), (1, 0))
+        return cls(multipliers, jnp.stack([lower, upper]))
 
-    def members(self, n: int) -> tuple[Array, Array, Array]:
+    def members(self) -> tuple[Array, Array, Array]:
         """The lower bounds, upper bounds and rows in the working set."""
-        m, held = self.multipliers.size, self.working_set
-        sides = held[2 * n + 2 :]
-        rows = sides[:m] | jnp.pad(sides[m:], (2 * m - sides.size, 0))
-        return held[1 : n + 1], held[n + 2 : 2 * n + 2], rows
+        lower, upper = self.working_set
+        size = lower.size - self.multipliers.size
+        return lower[1:size], upper[1:size], (lower | upper)[size:]
 
 
 class QPSolution(NamedTuple):
@@ -133,4 +133,4 @@ class QPSolver(Protocol):
         """The least ‖t / scale‖ with Jt = change on the chosen rows. A zero scale holds tⱼ = 0."""
 
     def balance(self, workspace: Any, jacobian: Jacobian, scale: Array, pull: Array) -> Array:
-        """The change in λ that best cancels `pull`, with each constraint as firm as it last was."""
+        """The change in λ that best cancels `pull`, with the last QP's weights on the rows."""

@@ -1,1 +1,1 @@
-"""The while_loop round the method: planning it, watching it and differentiating it."""
+"""The two loops that drive the core: planning a solve, watching it and differentiating it."""

@@ -9,21 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsqp._contexts import solver_numerics
+from jaxsqp._devices import tuning_for
 from jaxsqp._method.alarm import Alarm
-from jaxsqp._method.start import WarmStart, scale_in
-from jaxsqp._method.state import Tolerances
+from jaxsqp._method.finish import Answer
+from jaxsqp._method.setup import Tolerances
+from jaxsqp._method.start import WarmStart
 from jaxsqp._options import Options, static_part, tolerance
-from jaxsqp._problem.flat import Data, solver_numerics
+from jaxsqp._problem.flat import Data
 from jaxsqp._problem.identity import Behaviour
 from jaxsqp._problem.inputs import check_not_varying, is_traced, numbers_of
 from jaxsqp._problem.layout import Variables, flatten, is_numeric, rebuild
-from jaxsqp._problem.staging import Staged, stage
-from jaxsqp._problem.tracing import Traces, trace
+from jaxsqp._problem.staging import stage
+from jaxsqp._problem.tracing import Traces, is_abstract, trace
 from jaxsqp._result import History, Multipliers, Result
+from jaxsqp._run.jax_loop import run_mappable
 from jaxsqp._run.linearised import Differentiable
-from jaxsqp._run.planning import is_for_cpu, may_need_hessians, plan_for
+from jaxsqp._run.planning import may_need_hessians, plan_for
 from jaxsqp._run.sensitivity import Ending, with_derivatives
-from jaxsqp._run.solver import Answer, Solver, Task
+from jaxsqp._run.solver import Solver, Task
 from jaxsqp._run.watch import as_history
 from jaxsqp._status import Fault, Status
 
@@ -62,6 +66,11 @@ class Call(NamedTuple):
         return dataclasses.replace(result, x=self.x.whole(result.x), aux=aux)
 
 
+def _format(solver: Solver) -> str:
+    """Results are stored by `jax.export`, so any change to a `Carryover` needs a new number."""
+    return f"{solver.plan.hessian} 2"
+
+
 def warm_start_for(
     warm_start: Result | None, solver: Solver, batch: tuple[int, ...] = ()
 ) -> WarmStart | None:
@@ -85,15 +94,15 @@ def warm_start_for(
             f"warm_start has the batch shape {jnp.shape(warm_start.success)}, but the problem has "
             f"{batch}. Give one result to each problem, with vmap or solve_batch."
         )
-    legacy = warm_start._legacy if warm_start._model == solver.plan.hessian else None
-    return WarmStart(warm_start.status, warm_start.multipliers[:2], legacy)
+    carryover = warm_start._carryover if warm_start._format == _format(solver) else None
+    return WarmStart(warm_start.status, warm_start.multipliers[:2], carryover)
 
 
 def _flat_hint(x: Variables) -> Any:
     leaves = jax.tree.leaves(numbers_of(x.template))
-    if is_traced(leaves) or any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+    if any(map(is_abstract, leaves)):
         return jax.ShapeDtypeStruct((x.layout.size,), x.dtype)
-    return np.concatenate([np.ravel(np.asarray(leaf, x.dtype)) for leaf in leaves])
+    return flatten(leaves, x.dtype, np)
 
 
 def prepare(
@@ -105,6 +114,7 @@ def prepare(
     options: Options,
     callback: Callable[[Any], Any] | None,
     batch: Any = None,
+    unseen: tuple[int, ...] = (),
 ) -> Call:
     """Trace the functions and plan the solve. `bounds` is flat, and the task starts cold.
 
@@ -117,23 +127,24 @@ def prepare(
     traces = trace(functions, x, args, has_aux)
     second = may_need_hessians(x.layout.size, options)
     staged, parameters = stage(traces, x, args, second, is_traced((bounds, batch)))
-    data = Data(parameters, *bounds)
-    plan = plan_for(staged, lambda: _flat_hint(x), data, options)
+    data, tuning = Data(parameters, *bounds), tuning_for(options.tune_for_cpu)
+    plan = plan_for(staged, lambda: _flat_hint(x), data, options, tuning, unseen)
     observer = None if callback is None else _ShowsX(callback, x)
-    solver = Solver(staged, plan, static_part(options), observer, not is_for_cpu(options))
+    solver = Solver(staged, plan, static_part(options), observer, tuning)
     return Call(solver, Task(numbers_of(x.template), data, None, tolerances), x, traces)
 
 
-def differentiable_part(answer: Answer) -> Differentiable:
-    """It may have batch axes, and hold NumPy arrays."""
+def _differentiable_part(answer: Answer) -> Differentiable:
     found = answer.outcome
     lower, upper = (-found.bound_multipliers).clip(0), found.bound_multipliers.clip(0)
     return Differentiable(found.x, found.f, found.multipliers, lower, upper)
 
 
-def to_result(solver: Solver, answer: Answer, solution: Differentiable, aux: list[Array]) -> Result:
+def to_result(
+    solver: Solver, answer: Answer, aux: list[Array], solution: Differentiable | None = None
+) -> Result:
     """An answer in the user's shapes. It may have batch axes, and hold NumPy arrays."""
-    staged: Staged = solver.staged
+    staged, solution = solver.staged, solution or _differentiable_part(answer)
     return Result(
         x=staged.x.unflatten(solution.x),
         fun=solution.f,
@@ -152,9 +163,9 @@ def to_result(solver: Solver, answer: Answer, solution: Differentiable, aux: lis
         njev=answer.counts.njev,
         history=None if answer.records is None else as_history(answer.records, staged.x),
         aux=aux,
-        _legacy=answer.legacy,
+        _carryover=answer.carryover,
         _culprit=answer.culprit,
-        _model=solver.plan.hessian,
+        _format=_format(solver),
         _layouts=(staged.x, staged.ineq, staged.eq),
     )
 
@@ -164,35 +175,43 @@ def solve_task(solver: Solver, task: Task) -> Result:
     check_not_varying(task)
     with solver_numerics():
         task = task._replace(x0=flatten(task.x0, solver.staged.dtype))
-        answer = solver.run_mappable(lax.stop_gradient(task))
-        success, found = answer.status == int(Status.SUCCESS), differentiable_part(answer)
-        ending = Ending(success, scale_in(answer.legacy, found.x.size), task.tolerances.tol)
+        answer = run_mappable(solver, lax.stop_gradient(task))
+        success, found = answer.status == int(Status.SUCCESS), _differentiable_part(answer)
+        ending = Ending(success, answer.carryover[: found.x.size], task.tolerances.tol)
         solution = with_derivatives(solver, task.data, found, ending)
-        return to_result(solver, answer, solution, solver.problem(task.data).aux(solution.x))
+        return to_result(solver, answer, solver.problem(task.data).aux(solution.x), solution)
+
+
+def aux_at(solver: Solver, data: Data, x: Any) -> list[Array]:
+    """The arrays of `aux`, from a program of their own."""
+    if not solver.staged.functions[0].has_aux:
+        return []
+    aux = solver.staged.cache.get(
+        "aux", lambda: jax.jit(lambda data, x: solver.problem(data).aux(x))
+    )
+    return aux(data, x)
 
 
 def unsolved(solver: Solver, task: Task) -> Result:
     """A result at x0 with the types that `solve_task` gives."""
-    staged = solver.staged
-
-    def without_a_pass(task: Task) -> Result:
-        task = task._replace(x0=flatten(task.x0, staged.dtype))
-        answer = solver.answer(solver.start(task))
-        aux = solver.problem(task.data).aux(task.x0)
-        return to_result(solver, answer, differentiable_part(answer), aux)
-
-    with solver_numerics():
-        types = jax.eval_shape(without_a_pass, task)
-    blank = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), types)
-    nan = np.full((), np.nan, staged.dtype)
-    found = dataclasses.replace(
-        blank,
-        x=jax.tree.map(lambda own: jnp.array(own, staged.dtype), task.x0),
-        fun=nan,
-        status=np.int32(Status.STOPPED),
-        violation=nan,
-        stationarity=nan,
-        history=jax.tree.map(lambda own: own + nan, blank.history),
-        _culprit=np.int32(Fault.UNSOLVED),
+    staged, types, nan = (
+        solver.staged,
+        solver.answer_types(task),
+        np.full((), np.nan, solver.staged.dtype),
     )
-    return jax.device_put(found)
+    types = (
+        types,
+        jax.eval_shape(lambda data, x: solver.problem(data).aux(x), task.data, types.outcome.x),
+    )
+    blank, aux = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
+    records = solver.watcher.blank_records(blank.outcome.x)
+    answer = blank._replace(
+        outcome=blank.outcome._replace(
+            x=flatten(task.x0, staged.dtype), f=nan, violation=nan, stationarity=nan
+        ),
+        status=np.int32(Status.STOPPED),
+        culprit=np.int32(Fault.UNSOLVED),
+        carryover=flatten(blank.carryover, staged.dtype, np),
+        records=None if records is None else records + nan,
+    )
+    return jax.device_put(to_result(solver, answer, aux))

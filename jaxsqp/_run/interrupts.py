@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
+from jaxsqp._devices import devices
 from jaxsqp._problem.inputs import is_traced
-from jaxsqp._run.devices import devices
 from jaxsqp._run.solver import Task
 from jaxsqp._unofficial import live_switch
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsqp._arrays import epsilon, largest, length, repeat, tiny
 from jaxsqp._linalg.conjugate import conjugate_gradients
 from jaxsqp._linalg.kkt import KKT, factorise
-from jaxsqp._linalg.matrices import Jacobian, Products, Symmetric
+from jaxsqp._linalg.matrices import Jacobian, Products
 from jaxsqp._linalg.refinement import refine
 from jaxsqp._method.state import Point
 from jaxsqp._method.stopping import STALLED_ROUNDINGS
@@ -36,6 +36,11 @@ class Differentiable(NamedTuple):
     lower: Array  # the multipliers of the bounds
     upper: Array
 
+    @property
+    def weights(self) -> Array:
+        """Of f and the rows, in the Lagrangian."""
+        return jnp.append(jnp.ones_like(self.f), self.multipliers)
+
 
 class Linearised(NamedTuple):
     """The system at a solution."""
@@ -50,8 +55,8 @@ def hessian_product(problem: Problem, at: Differentiable) -> Callable[[Array], A
 
     @jax.jit  # it is used in many places, and can be slow to trace
     def product(vector: Array) -> Array:
-        found = problem.hessian_times(at.x, jnp.ones_like(at.f), at.multipliers, vector)
-        held = (at.lower + at.upper > 0) | (problem.lower == problem.upper)
+        found = problem.hessian_times(at.x, at.weights, vector)
+        held = (at.lower + at.upper > 0) | (problem.data.lower == problem.data.upper)
         return jnp.where(held & ~jnp.isfinite(found), 0, found)
 
     return product
@@ -92,13 +97,13 @@ def _active(
     _, _, c, gradient, jacobian = point
     curvature = own * jnp.maximum(jnp.abs(at.x), 1)
     floor = jnp.minimum(tol, WEAKEST) * jnp.maximum(jnp.abs(gradient), jnp.minimum(curvature, 1))
-    pinned = (at.lower + at.upper > floor) | (problem.lower == problem.upper)
+    pinned = (at.lower + at.upper > floor) | (problem.data.lower == problem.data.upper)
     pushes = jnp.abs(at.multipliers) * jacobian.row_sizes(1 / (floor + tiny(floor))) > 1
     # Interior-point steps leave a little of a multiplier on every row, however slack.
     sizes, rounding = jacobian.row_sizes(scale), point.row_change(point.rounding(scale, 1))
     force = jnp.abs(at.multipliers) * sizes / largest(gradient * scale)
     slack = -c - STALLED_ROUNDINGS * rounding > sizes * jnp.fmax(jnp.sqrt(tol), jnp.fmin(force, 1))
-    return pinned, (pushes & ~slack) | problem.is_eq
+    return pinned, (pushes & ~slack) | (jnp.arange(c.size) >= problem.staged.ineq.size)
 
 
 def _is_strict(kkt: KKT, solve: Callable[[Array], Array]) -> Array:
@@ -110,7 +115,7 @@ def _is_strict(kkt: KKT, solve: Callable[[Array], Array]) -> Array:
 
     def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
         force = last[0] / jnp.maximum(length(last[0]), tiny(root))
-        move = root * solve(jnp.pad(root * force, (0, kkt.give.size)))[:n]
+        move = root * solve(jnp.pad(root * force, (0, kkt.damping.size)))[:n]
         return move, last[1] & (force @ move > -(epsilon(root) ** 0.5))
 
     return repeat(INVERSE_ITERATIONS, iterate, (_generic(root), jnp.asarray(True)))[1]
@@ -131,16 +136,14 @@ def linearise(
     """The system, for variables of this `scale`. Nothing here is differentiated."""
     n, (gradient, jacobian, _) = at.x.size, problem.derivatives(at.x)
     product = hessian_product(problem, at)
-    hessian: Symmetric = (
-        problem.hessian(at.x, jnp.ones_like(at.f), at.multipliers)
-        if stores_hessian
-        else _unstored(product, scale)
-    )
+    hessian = problem.hessian(at.x, at.weights) if stores_hessian else _unstored(product, scale)
     own = jnp.abs(hessian.diagonal())
     point = Point(at.x, *problem.values(at.x), gradient, jacobian)
     pinned, active = _active(problem, at, point, own, scale, tol)
-    diagonal, give = (jnp.where(off, jnp.inf, 0).astype(own.dtype) for off in (pinned, ~active))
-    kkt = KKT(hessian, jacobian, diagonal, give, _stiffness(own, jacobian, scale, ~pinned, active))
+    diagonal, damping = (jnp.where(off, jnp.inf, 0).astype(own.dtype) for off in (pinned, ~active))
+    kkt = KKT(
+        hessian, jacobian, diagonal, damping, _stiffness(own, jacobian, scale, ~pinned, active)
+    )
     if stores_hessian:
         approximate, convex = factorise(kkt)
         convex &= _is_faithful(kkt, product)

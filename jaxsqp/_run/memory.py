@@ -2,19 +2,19 @@
 
 import jax
 
+from jaxsqp._devices import budget
 from jaxsqp._method.hessian.lbfgs import PAIRS
 from jaxsqp._options import Options
-from jaxsqp._problem.derivatives import Derivatives
+from jaxsqp._problem.derivatives import Storage
 from jaxsqp._problem.staging import Staged
-from jaxsqp._run.devices import budget
-from jaxsqp._sparsity.storage import SparseDerivatives
+from jaxsqp._sparsity.storage import SparseStorage
 
 
-def numbers_needed(staged: Staged, hessian: str, storage: Derivatives) -> float:
+def numbers_needed(staged: Staged, hessian: str, storage: Storage) -> float:
     """About the most numbers that a solve holds at once, apart from the user's functions."""
     n, m, low_rank = staged.x.size, staged.n_rows, 2 * PAIRS * (hessian == "lbfgs")
     vectors = 100 * (n + m)
-    if isinstance(storage, SparseDerivatives):
+    if isinstance(storage, SparseStorage):
         columns = 6 * (len(storage.pattern.dense_rows) + low_rank) + 4 * storage.products
         return vectors + columns * (n + m) + storage.pattern.plan.numbers
     return vectors + 6 * (m + low_rank) * n + 10 * n**2 * (not low_rank or m + low_rank >= n)
@@ -29,11 +29,11 @@ def _refuse_unless_fits(staged: Staged, numbers: float, what: str, cure: str) ->
         )
 
 
-def check(staged: Staged, hessian: str, storage: Derivatives, options: Options, name: str) -> None:
+def check(staged: Staged, hessian: str, storage: Storage, options: Options, name: str) -> None:
     """Raise a `ValueError` with a cure, if a solve by the plan of this `name` would not fit."""
     numbers = numbers_needed(staged, hessian, storage)
     cure = "A large problem needs either at most a few hundred rows, or sparse ones."
-    if isinstance(storage, SparseDerivatives):
+    if isinstance(storage, SparseStorage):
         cure = "Its factorisation fills in. Couple fewer variables, or solve a coarser problem."
     elif options.hessian in ("bfgs", "exact") or options.structure == "dense":
         cure = 'Leave hessian and structure at "auto", or pass hessian="lbfgs". ' + cure

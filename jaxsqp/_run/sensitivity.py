@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsqp._contexts import solver_numerics
+from jaxsqp._kernels.empty import without_empty_slices
 from jaxsqp._problem.derivatives import REFUSALS, Functions, first_line, forward_only
-from jaxsqp._problem.flat import Data, Problem, solver_numerics
+from jaxsqp._problem.flat import Data, Problem
 from jaxsqp._problem.jaxprs import Contents
 from jaxsqp._problem.staging import Staged
-from jaxsqp._run.empty import without_empty_slices
 from jaxsqp._run.linearised import Differentiable, hessian_product, linearise
 from jaxsqp._run.solver import Solver
 
@@ -113,7 +114,7 @@ def _unless_irreversible(
 
 def _gaps(problem: Problem, solution: Differentiable, c: Array) -> Array:
     """The constraints' values, each bound on the side that holds its variable."""
-    bound = jnp.where(solution.upper > 0, problem.upper, problem.lower)
+    bound = jnp.where(solution.upper > 0, problem.data.upper, problem.data.lower)
     return jnp.concatenate([solution.x - jnp.where(jnp.isfinite(bound), bound, 0), c])
 
 
@@ -143,7 +144,7 @@ def _change_in_point(
     ending: Ending,
 ) -> tuple[Array, Array]:
     """The change in x and in the signed multipliers, and whether it exists."""
-    n, one = solution.x.size, jnp.ones_like(solution.f)
+    n = solution.x.size
     fixed, at, (success, scale, tol) = lax.stop_gradient((data, solution, ending))
     plan = solver.plan
     stores = plan.hessian == "exact" or (not plan.is_sparse and n <= LARGEST_STORED)
@@ -156,7 +157,7 @@ def _change_in_point(
 
     def residuals(data: Data) -> Array:
         problem = solver.problem(data)
-        pull = problem.lagrangian_gradient(solution.x, one, solution.multipliers)
+        pull = problem.gradient(solution.x, solution.weights)
         gaps = _gaps(problem, solution, problem.values(solution.x)[1])
         return jnp.concatenate([pull, jnp.where(held, gaps, 0)])
 

@@ -1,20 +1,17 @@
 """The iteration table, the history and the callback, all from one record of each iterate."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp._arrays import when
-from jaxsqp._method.state import State
-from jaxsqp._method.stopping import Verdict
+from jaxsqp._arrays import entry, when, with_entry
+from jaxsqp._method.requests import Report, Stop
 from jaxsqp._problem.layout import Layout
 from jaxsqp._result import History
-from jaxsqp._status import RUNNING
 
 Observer = Callable[[History], Any]  # gets one row, on the host, and returns true to stop
 
@@ -30,45 +27,44 @@ def as_history(records: Any, x: Layout) -> History:
     return History(x.unflatten(records[..., FIGURES:]), *(records[..., i] for i in range(FIGURES)))
 
 
-@dataclasses.dataclass(frozen=True)
-class Watcher:
-    """What is done with each iterate. Its log is the next iteration to show, and any history."""
+class Watcher(NamedTuple):
+    """What is done with each iterate that the core reports."""
 
     x: Layout
     title: str | None  # of the table, if one is printed
     rows: int  # of the history, if one is kept
     observer: Observer | None
 
-    def blank_log(self, x0: Array) -> Any:
-        if not (self.title or self.rows or self.observer):
-            return None
-        # A solve that fails at its start still has that row.
-        first = jnp.concatenate([jnp.array(UNEVALUATED, x0.dtype), x0])
-        return jnp.int32(0), jnp.where(jnp.arange(self.rows)[:, None] == 0, first, jnp.nan)
-
-    def __call__(self, state: State, verdict: Verdict, due: Array) -> tuple[Array, Any]:
-        stop = jnp.asarray(False)
-        if state.log is None:
-            return stop, None
-        (unseen, records), nit, point = state.log, state.counts.nit, verdict.outcome
-        figures = (
-            point.f,
-            point.violation,
-            point.stationarity,
-            state.last.length,
-            state.last.alpha,
+    def blank_records(self, x0: Any) -> Any:
+        """In the same kind of array as x0. A solve that fails at its start still has that row."""
+        library = x0.__array_namespace__()
+        first = library.concatenate([library.array(UNEVALUATED, x0.dtype), x0])
+        return (
+            library.where(library.arange(self.rows)[:, None], np.nan, first) if self.rows else None
         )
-        row = jnp.concatenate([jnp.stack([*figures, state.merit.mu, state.merit.nu]), point.x])
-        due = due & (nit >= unseen) & (state.status == RUNNING)
+
+    def in_program(self, report: Report, records: Any) -> tuple[Stop, Any]:
+        """The reply of the `while_loop`, and its records."""
+        (due, nit, x, figures), stop = report, jnp.asarray(False)
+        row = jnp.concatenate([jnp.stack(figures), x])
         if self.rows:
-            kept = jnp.where(due, row, records[nit])
-            records = lax.dynamic_update_index_in_dim(records, kept, nit, 0)
+            records = with_entry(records, nit, jnp.where(due, row, entry(records, nit)))
         if self.title or self.observer:
             shown = row if self.observer else row[:FIGURES]
             stop = when(due, lambda _: self._tell_host(due, nit, shown), stop)
-        return stop, (jnp.where(due, nit + 1, unseen), records)
+        return Stop(stop), records
 
-    def show(self, nit: int, row: np.ndarray) -> bool:
+    def on_host(self, report: Report, records: Any) -> Stop:
+        """The reply of the Python loop, whose records are changed in place."""
+        if not ((self.rows or self.title or self.observer) and report.wanted):
+            return Stop(np.False_)
+        _, nit, x, figures = jax.device_get(report)
+        row = np.append(figures, x[: self.x.size])
+        if self.rows:
+            records[nit] = row
+        return Stop(np.bool_(self._show(int(nit), row)))
+
+    def _show(self, nit: int, row: np.ndarray) -> bool:
         """Print a record and hand it to the observer, on the host. True asks to stop."""
         if self.title:
             others = " ".join(f"{value:12.2e}" for value in row[1:FIGURES])
@@ -84,7 +80,7 @@ class Watcher:
             due, nit, rows = np.asarray(due), np.asarray(nit), np.array(raw).view(dtype)[..., 0]
             stop = np.zeros(due.shape, bool)
             for lane in map(tuple, np.argwhere(due)):
-                stop[lane] = self.show(int(nit[lane]), rows[lane])
+                stop[lane] = self._show(int(nit[lane]), rows[lane])
             return stop
 
         # A callback may run in a thread where float64 is off, so the row travels as bytes. An

@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxsqp._contexts import solver_numerics
 from jaxsqp._kernels import SINGLE_KERNEL, in_kernels
 from jaxsqp._problem.derivatives import REFUSALS, Functions, against, along
-from jaxsqp._problem.flat import Data, solver_numerics
+from jaxsqp._problem.flat import Data
+from jaxsqp._problem.identity import Cache
 from jaxsqp._problem.jaxprs import digest
-from jaxsqp._problem.staging import Cache, Staged
+from jaxsqp._problem.staging import Staged
 from jaxsqp._problem.tracing import is_abstract
 from jaxsqp._sparsity import search
 from jaxsqp._sparsity.origins import FACTORS, TANGENT, VARYING, Origin
@@ -106,7 +108,7 @@ class Detector:
 
         is_brief = staged.x.size + staged.n_rows <= MOST_UNOPTIMISED
         program = functools.partial(in_kernels, responses, size=SINGLE_KERNEL)
-        return jax.jit(program, compiler_options=optimised_at(0) if is_brief else None)
+        return jax.jit(program, compiler_options=optimised_at(0 if is_brief else None))
 
     @functools.cached_property
     def _forward(self) -> Any:

@@ -13,6 +13,7 @@ from jaxsqp._linalg.indexing import take
 from jaxsqp._linalg.ordering import find_hubs
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
+from jaxsqp._method.requests import Derivatives
 from jaxsqp._problem.derivatives import (
     Functions,
     against,
@@ -58,8 +59,8 @@ def _seeds(colours: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SparseDerivatives:
-    """`Derivatives` on a pattern. Columns of one colour share a product, as do rows in reverse.
+class SparseStorage:
+    """A `Storage` on a pattern. Columns of one colour share a product, as do rows in reverse.
 
     Short rows go by columns if they allow forward mode. All the others go by rows, with f.
     """
@@ -73,9 +74,9 @@ class SparseDerivatives:
 
     @classmethod
     def of(
-        cls, rows: Any, dense: np.ndarray, hessian: Any, forward: bool, for_cpu: bool
-    ) -> "SparseDerivatives":
-        pattern, by_rows = Pattern(rows, dense, hessian, for_cpu), _long_rows(rows) | (not forward)
+        cls, rows: Any, dense: np.ndarray, hessian: Any, forward: bool, kernels: bool
+    ) -> "SparseStorage":
+        pattern, by_rows = Pattern(rows, dense, hessian, kernels), _long_rows(rows) | (not forward)
         of_columns = colours(_only(rows, ~by_rows))
         groups = 1 + dense.size + colours(_only(rows, by_rows).T)
         groups[~by_rows], groups[dense] = -1, 1 + np.arange(dense.size)
@@ -107,13 +108,13 @@ class SparseDerivatives:
                 sums += jnp.where(np.isin(np.arange(len(sums)), used)[:, None], found[places], 0)
         return sums
 
-    def first(
-        self, functions: Functions, x: Array, fixed: Array
-    ) -> tuple[Array, SparseJacobian, Array]:
+    def first(self, functions: Functions, x: Array, fixed: Array) -> Derivatives:
         pattern, sums = self.pattern, finite_where(fixed, self._by_rows(functions, x))
         gradient, dense = sums[0], sums[1 : 1 + len(pattern.dense_rows)]
         if len(dense) == pattern.m:
-            return gradient, SparseJacobian.of(x[:0], dense, pattern), jnp.asarray(True)
+            return Derivatives(
+                gradient, SparseJacobian.of(x[:0], dense, pattern), jnp.asarray(False)
+            )
 
         # One more product, in a direction with no pattern, checks the others.
         size = pattern.n if self.forward else pattern.m
@@ -134,14 +135,9 @@ class SparseDerivatives:
         sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))
         allowed = product_rounding(x) * (sizes + epsilon(x) ** 0.25 * largest(sizes))
         missed = jnp.abs(product(jacobian, jnp.asarray(probe)) - found[-1])
-        return gradient, jacobian, ~jnp.any((missed > allowed) & jnp.isfinite(missed))
+        return Derivatives(gradient, jacobian, jnp.any((missed > allowed) & jnp.isfinite(missed)))
 
     def second(self, functions: Functions, x: Array, weights: Array) -> SparseHessian:
         assert self.hessian_colours is not None and self.hessian_sources is not None
         products = functions.bend(x, weights, _seeds(self.hessian_colours, x.dtype))
         return SparseHessian.of(take(products.ravel(), self.hessian_sources), self.pattern)
-
-    def blank_jacobian(self, x: Array, rows: int) -> SparseJacobian:
-        entries = jnp.zeros(len(self.pattern.rows), x.dtype)
-        dense = jnp.zeros((len(self.pattern.dense_rows), x.size), x.dtype)
-        return SparseJacobian.of(entries, dense, self.pattern)

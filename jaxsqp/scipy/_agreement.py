@@ -33,7 +33,7 @@ def _neighbour(
 def _traced_values(functions: Sequence[InJax], points: np.ndarray) -> list[np.ndarray]:
     """Each function at each point. Like a solver, this compiles once for each structure."""
     x = inputs.variables_of(points[0])
-    traces = trace((lambda x: (0.0, [own(x) for own in functions]), None, None), x, (), True)
+    traces = trace((lambda x: (0.0, [each(x) for each in functions]), None, None), x, (), True)
     staged, parameters = stage(traces, x, (), second=False, transformed=False)
 
     def values(parameters: Parameters, x: Array) -> list[Array]:
@@ -41,7 +41,8 @@ def _traced_values(functions: Sequence[InJax], points: np.ndarray) -> list[np.nd
 
     compiled = staged.cache.get("values", lambda: jax.jit(values))
     return [
-        np.array(own, float) for own in zip(*(compiled(parameters, x) for x in points), strict=True)
+        np.array(each, float)
+        for each in zip(*(compiled(parameters, x) for x in points), strict=True)
     ]
 
 
@@ -58,7 +59,7 @@ def _agrees(function: InJax, points: np.ndarray, traced: np.ndarray) -> bool:
             true = [OnHost(function.given, x).values(x) for x in points]
     except (AttributeError, TypeError):  # it was written for JAX's arrays alone, as with `x.at`
         return True
-    if any(own.size != function.size for own in true):
+    if any(values.size != function.size for values in true):
         return False
     # A value may be zero by cancellation, so its change stands in for the size of its terms.
     finite = np.where(np.isfinite(true), true, 0)
@@ -75,14 +76,14 @@ def checked(
     upper: np.ndarray,
 ) -> list[InJax | OnHost]:
     """The functions, with each whose trace is wrong at x or beside it moved to the host."""
-    traced = [own for own in functions if isinstance(own, InJax)]
+    traced = [function for function in functions if isinstance(function, InJax)]
     if not traced or not np.isfinite(x).all():
         return list(functions)
     points = np.array([x, _neighbour(x, start, lower, upper)])
     values = iter(_traced_values(traced, points))
     return [
-        OnHost(own.given, x)
-        if isinstance(own, InJax) and not _agrees(own, points, next(values))
-        else own
-        for own in functions
+        OnHost(function.given, x)
+        if isinstance(function, InJax) and not _agrees(function, points, next(values))
+        else function
+        for function in functions
     ]

@@ -77,15 +77,30 @@ def read_constraints(constraints: Any, n: int) -> list[Constraint]:
     return found
 
 
-def as_rows(constraints: list[Constraint], values: list[Array]) -> tuple[Array, Array]:
-    """The inequalities and the equalities, in SLSQP's order."""
-    ineq: list[Array] = []
-    eq: list[Array] = []
-    late: list[Array] = []  # SciPy puts the inequalities of a mixed constraint last
-    for (given, lower, upper), value in zip(constraints, values, strict=True):
-        if lower.size not in (1, value.size):
+class Block(NamedTuple):
+    """Some values of a function, which count as f, or as rows of ineq or of eq."""
+
+    part: str
+    function: Any
+    kept: np.ndarray
+    sign: int
+    limit: np.ndarray
+
+    def rows(self, values: Any) -> Any:
+        return self.sign * (
+            (values if self.kept.size == values.size else values[self.kept]) - self.limit
+        )
+
+
+def as_blocks(functions: list[Any], constraints: list[Constraint]) -> list[Block]:
+    """The objective, which is the first function, and then the rows in SLSQP's order."""
+    ineq: list[Block] = []
+    eq: list[Block] = []
+    late: list[Block] = []  # SciPy puts the inequalities of a mixed constraint last
+    for (given, lower, upper), function in zip(constraints, functions[1:], strict=True):
+        if lower.size not in (1, function.size):
             raise ValueError(
-                f"{given.name} has {value.size} values, but lb and ub have {lower.size}."
+                f"{given.name} has {function.size} values, but lb and ub have {lower.size}."
             )
         equal = lower == upper
         one_sided = late if equal.any() else ineq
@@ -94,10 +109,11 @@ def as_rows(constraints: list[Constraint], values: list[Array]) -> tuple[Array, 
             (one_sided, ~equal & np.isfinite(lower), -1, lower),
             (one_sided, ~equal & np.isfinite(upper), 1, upper),
         ):
-            if rows.any():
-                kept = value if rows.all() else value[np.flatnonzero(rows)]
-                group.append(sign * (kept - limit[rows]))
-    return jnp.concatenate([jnp.zeros(0), *ineq, *late]), jnp.concatenate([jnp.zeros(0), *eq])
+            if (kept := np.flatnonzero(np.broadcast_to(rows, function.size))).size:
+                group.append(
+                    Block("eq" if group is eq else "ineq", function, kept, sign, limit[rows])
+                )
+    return [Block("f", functions[0], np.arange(1), 1, np.zeros(1)), *ineq, *late, *eq]
 
 
 def _without_nan(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,22 +21,6 @@ class Given(NamedTuple):
     args: tuple[Any, ...]
 
 
-class Table(NamedTuple):
-    """A host function's values and Jacobian at one point, which stand in for it in the solver."""
-
-    values: np.ndarray
-    jacobian: np.ndarray
-
-
-@jax.custom_jvp
-def looked_up(x: Array, table: Table) -> Array:
-    """The function at the x that the table was made for."""
-    return jnp.asarray(table.values)
-
-
-looked_up.defjvp(lambda primals, dots: (looked_up(*primals), primals[1].jacobian @ dots[0]))
-
-
 def _as_vector(values: Any, library: Any, name: str) -> Any:
     """A number, an array or a list of them, as one vector."""
     if values is None:
@@ -54,6 +38,10 @@ class OnHost:
         self.given, self.calls = given, 0
         self._x, self._values, self._gradient = x0, *self._call(x0)
         self.size = self._values.size
+
+    def __call__(self, x: Array) -> Array:
+        """What JAX sees of it."""
+        return jnp.zeros(self.size)
 
     @property
     def needs_differences(self) -> bool:

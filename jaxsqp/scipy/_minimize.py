@@ -1,5 +1,7 @@
 """`minimize`: SciPy's arguments in, and SLSQP's fields out."""
 
+import dataclasses
+import functools
 import inspect
 import operator
 import warnings
@@ -7,26 +9,30 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from jaxsqp._contexts import user_call
+from jaxsqp._method.finish import Answer
 from jaxsqp._options import Options
 from jaxsqp._problem import inputs
-from jaxsqp._problem.flat import solver_numerics
 from jaxsqp._problem.layout import Variables
+from jaxsqp._problem.tracing import NAMES
 from jaxsqp._result import History
-from jaxsqp._run.call import differentiable_part, prepare, to_result
-from jaxsqp._run.interrupts import run_eagerly
+from jaxsqp._run import python_loop
+from jaxsqp._run.call import prepare, to_result
 from jaxsqp._run.planning import LARGEST_BFGS
-from jaxsqp._run.solver import Answer, Solver
-from jaxsqp._run.watch import Observer, Watcher
+from jaxsqp._run.solver import Solver
+from jaxsqp._run.watch import Observer
+from jaxsqp._sparsity.search import SPARSE_SHARE
 from jaxsqp._status import Status
 from jaxsqp.scipy._agreement import checked
-from jaxsqp.scipy._constraints import Constraint, as_rows, read_bounds, read_constraints
+from jaxsqp.scipy._constraints import Block, Constraint, as_blocks, read_bounds, read_constraints
 from jaxsqp.scipy._differences import NOISE, Stencil
-from jaxsqp.scipy._functions import Given, InJax, OnHost, Table, adopt, looked_up
-from jaxsqp.scipy._stepwise import run_stepwise
+from jaxsqp.scipy._functions import Given, InJax, OnHost, adopt
+from jaxsqp.scipy._host import HostPart
 
 _TIGHTEST = 1e-10  # of the KKT residuals; f is then as accurate as float64 allows
 _TIGHTEST_WITH_DIFFERENCES = 1e-7
@@ -60,12 +66,10 @@ def _observer(callback: Callable[..., Any]) -> Observer:
     return observe
 
 
-def _translate_options(
-    given: dict[str, Any], tol: float | None, hosts: list[OnHost], n: int
-) -> Options:
+def _translate_options(given: dict[str, Any], hosts: list[OnHost], n: int) -> Options:
     ours = given.keys() & {"hessian", "structure", "qp"}
     chosen = {name: given.pop(name) for name in ours}
-    tol, maxiter = given.pop("ftol", tol), given.pop("maxiter", None)
+    tol, maxiter = given.pop("ftol"), given.pop("maxiter", None)
     if tol is not None:
         chosen["tol"] = chosen["feasibility_tol"] = max(float(tol), _TIGHTEST)
     if any(host.needs_differences for host in hosts):
@@ -84,31 +88,20 @@ def _translate_options(
     return Options(**chosen)
 
 
-def _as_separate(functions: list[InJax | OnHost], constraints: list[Constraint]) -> list[Any]:
-    """f, ineq and eq, as functions of x and of a table for each function on the host."""
-    hosts = [own for own in functions if isinstance(own, OnHost)]
-
-    def value(own: InJax | OnHost, x: Array, tables: list[Table]) -> Array:
-        return looked_up(x, tables[hosts.index(own)]) if isinstance(own, OnHost) else own(x)
-
-    def rows(x: Array, tables: list[Table]) -> tuple[Array, Array]:
-        return as_rows(constraints, [value(own, x, tables) for own in functions[1:]])
-
-    return [
-        lambda x, tables: value(functions[0], x, tables).reshape(()),
-        lambda x, tables: rows(x, tables)[0],
-        lambda x, tables: rows(x, tables)[1],
-    ]
+def _joined(blocks: list[Block], part: str, x: Array) -> Array:
+    """f, ineq or eq."""
+    blocks = [block for block in blocks if block.part == part]
+    values = {id(block.function): block.function for block in blocks}
+    values = {key: function(x) for key, function in values.items()}
+    rows = jnp.concatenate([x[:0], *(block.rows(values[id(block.function)]) for block in blocks)])
+    return rows[0] if part == "f" else rows
 
 
 def _translate_result(
     solver: Solver, answer: Answer, objective: Any, hosts: list[OnHost]
 ) -> OptimizeResult:
-    answer = jax.tree.map(np.array, answer._replace(legacy=None, records=None))  # type: ignore[arg-type]
-    result, status = (
-        to_result(solver, answer, differentiable_part(answer), []),
-        Status(int(answer.status)),
-    )
+    answer = jax.tree.map(np.array, answer._replace(carryover=None))
+    result, status = to_result(solver, answer, []), Status(int(answer.status))
     message = "`callback` raised `StopIteration`." if status == Status.STOPPED else result.message
     if hosts:
         message += _ON_HOST.format(names=", ".join(host.given.name for host in hosts))
@@ -130,30 +123,27 @@ def _solve(
     functions: list[InJax | OnHost],
     limits: list[Constraint],
     x: Variables,
-    sides: tuple[np.ndarray, np.ndarray],
+    stencil: Stencil,
     given: dict[str, Any],
-    tol: float | None,
-    callback: Callable[..., Any] | None,
-    shows_table: bool,
+    callback: Any,
+    verbose: bool,
 ) -> OptimizeResult:
-    hosts, n = [own for own in functions if isinstance(own, OnHost)], x.layout.size
-    settings = _translate_options(dict(given), tol, hosts, n)
-    tables = [Table(np.ones(own.size), np.ones((own.size, n))) for own in hosts]
-    solver, task, *_ = prepare(
-        _as_separate(functions, limits), x, sides, (tables,), False, settings, None
+    hosts, blocks = (
+        [each for each in functions if isinstance(each, OnHost)],
+        as_blocks(functions, limits),
     )
+    host_part, rows = HostPart(blocks, stencil), sum(block.kept.size for block in blocks[1:])
+    unseen = tuple(place - 1 for place in host_part.places.tolist() if place)
+    settings = {"structure": "dense"} if len(unseen) > SPARSE_SHARE * rows else {}
+    options = dataclasses.replace(
+        _translate_options(settings | given, hosts, x.layout.size), verbose=verbose
+    )
+    parts = [functools.partial(_joined, blocks, part) for part in NAMES]
+    solver, task, *_ = prepare(parts, x, stencil[:2], (), False, options, None, unseen=unseen)
+    solver = dataclasses.replace(solver, observer=callback and _observer(callback))
     if any(host.needs_differences for host in hosts):
         task = task._replace(tolerances=task.tolerances._replace(gradient_noise=np.float64(NOISE)))
-    if hosts or callback or shows_table:
-        stencil = Stencil(*sides, given.get("eps"), given.get("finite_diff_rel_step"))
-        title = str(solver.plan) if shows_table else None
-        watcher = Watcher(x.layout, title, 0, callback and _observer(callback))
-        answer = run_stepwise(solver, task, hosts, stencil, watcher)
-    else:
-        run = solver_numerics()(solver.run_mappable)
-        jitted = solver.staged.cache.get(("answer", solver), lambda: jax.jit(run))
-        answer = run_eagerly(jitted, task, in_worker=False)
-    return _translate_result(solver, answer, functions[0], hosts)
+    return _translate_result(solver, python_loop.run(solver, task, host_part), functions[0], hosts)
 
 
 def minimize(
@@ -197,7 +187,7 @@ def minimize(
         SLSQP's fields as NumPy values: `x`, `fun`, `jac`, `nit`, `nfev`, `njev`, `status`,
         `message`, `success` and `multipliers`.
     """
-    given = dict(options or {})
+    given = {"ftol": tol, **(options or {})}
     detail = given.pop("iprint", 1) * bool(given.pop("disp", False))
     start = np.atleast_1d(np.asarray(x0))
     if start.ndim != 1:
@@ -206,18 +196,20 @@ def minimize(
         raise TypeError(f"fun must be a function of x, not {type(fun).__name__}.")
     objective = Given("fun", fun, jac, args if isinstance(args, tuple) else (args,))
     limits = read_constraints(constraints, start.size)
-    with jax.enable_x64(True):
-        x = inputs.variables_of(
-            inputs.as_start(start if np.iscomplexobj(start) else start.astype(float))
-        )
+    start = start if np.iscomplexobj(start) else start.astype(float)
+    with jax.enable_x64(True), user_call(verbose=detail >= 2):
+        x = inputs.variables_of(inputs.as_start(start))
         sides = inputs.flat_bounds(read_bounds(bounds), x.layout, x.dtype)
         inside = np.clip(x.template, *sides)
-        functions = [adopt(own, inside) for own in (objective, *(limit.given for limit in limits))]
+        stencil = Stencil(*sides, given.get("eps"), given.get("finite_diff_rel_step"))
+        functions = [
+            adopt(each, inside) for each in (objective, *(limit.given for limit in limits))
+        ]
         if functions[0].size != 1:
             raise ValueError(f"fun must return a scalar, not {functions[0].size} values.")
         functions = checked(functions, inside, inside, *sides)
         while True:
-            found = _solve(functions, limits, x, sides, given, tol, callback, detail >= 2)
+            found = _solve(functions, limits, x, stencil, given, callback, detail >= 2)
             trusted, functions = functions, checked(functions, found.x, inside, *sides)
             if all(map(operator.is_, trusted, functions)):
                 break

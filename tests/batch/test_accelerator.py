@@ -116,5 +116,5 @@ def test_one_host_call_serves_every_lane(monkeypatch, capsys):
     )
     assert np.all(results.success)
     assert len(seen) == results.nit.sum()
-    assert len(capsys.readouterr().out.splitlines()) == results.nit.sum() + 3 * 100
+    assert len(capsys.readouterr().out.splitlines()) == results.nit.sum() + 3 * 100 + 1
     assert 0 < len(calls) < 100

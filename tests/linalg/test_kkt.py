@@ -35,10 +35,13 @@ def assert_solves(hessian, jacobian, full_hessian, full_jacobian, rng):
     """Some variables are held, and the rows are rigid, soft or dropped."""
     m, n = full_jacobian.shape
     diagonal = rng.choice([0, 1, np.inf], n, p=[0.6, 0.35, 0.05])
-    give = rng.choice([0, 0.1, np.inf], m, p=[0.1, 0.7, 0.2])
-    right, kept = rng.normal(size=n + m), np.isfinite(np.append(diagonal, give))
-    found, accurate, convex = solved(KKT(hessian, jacobian, diagonal, give, np.ones(n)), right)
-    blocks = [[full_hessian + np.diag(diagonal), full_jacobian.T], [full_jacobian, -np.diag(give)]]
+    damping = rng.choice([0, 0.1, np.inf], m, p=[0.1, 0.7, 0.2])
+    right, kept = rng.normal(size=n + m), np.isfinite(np.append(diagonal, damping))
+    found, accurate, convex = solved(KKT(hessian, jacobian, diagonal, damping, np.ones(n)), right)
+    blocks = [
+        [full_hessian + np.diag(diagonal), full_jacobian.T],
+        [full_jacobian, -np.diag(damping)],
+    ]
     expected = np.zeros(n + m)
     expected[kept] = np.linalg.solve(np.block(blocks)[kept][:, kept], right[kept])
     assert accurate and convex
@@ -80,8 +83,8 @@ def test_a_dense_row_cancels_a_downward_curve_across_the_whole_problem(storage):
     square, ones = (steps.T @ steps - sparse.eye_array(n) / n**2).tocsr(), np.ones((1, n))
     matrices = stored(square, steps[:0], ones, storage == "tiles")
     matrices = matrices if storage != "dense" else (Dense(square.toarray()), Dense(ones))
-    for give, expected in [(0.0, True), (np.inf, False)]:
-        kkt = KKT(*matrices, np.zeros(n), np.array([give]), np.ones(n))
+    for damping, expected in [(0.0, True), (np.inf, False)]:
+        kkt = KKT(*matrices, np.zeros(n), np.array([damping]), np.ones(n))
         assert solved(kkt, np.ones(n + 1))[2] == expected
 
 

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import OPTIMISED
+from support import OPTIMISED, solve
 
 import jaxsqp
 from jaxsqp._method import arc_search
 from jaxsqp._method.hessian import Secant
 from jaxsqp._method.hessian.bfgs import BFGS
-from jaxsqp._problem import staging
 
 PUBLISHED = jaxsqp.Options.price1993(history=True, qp="active-set", max_iter=60)
 
@@ -25,7 +24,7 @@ def at_zero(x, slope):
 
 def solve_tilted(slope, x0, options=PUBLISHED):
     """Minimise slope·x subject to x = 0. With H = 1, every QP has a closed form."""
-    return jaxsqp.solve(tilted, float(x0), eq=at_zero, args=(float(slope),), options=options)
+    return solve(tilted, float(x0), eq=at_zero, args=(float(slope),), options=options)
 
 
 def test_step_7_raises_mu_below_the_crossover():
@@ -62,18 +61,18 @@ def test_nu_stays_zero_in_the_one_parameter_penalty():
     assert np.nanmax(result.history.mu) > 9
 
 
-def test_the_second_order_correction_saves_the_unit_step(monkeypatch):
+def test_the_second_order_correction_saves_the_unit_step(monkeypatch, request):
     def solve_on_circle():
         """Powell's example of the Maratos effect, where H = I is exact."""
         start = np.array([np.cos(0.3), np.sin(0.3)])
         options = jaxsqp.Options.price1993(history=True, qp="active-set", mu=2)
-        return jaxsqp.solve(
+        return solve(
             lambda x: 2 * (x @ x - 1) - x[0], start, eq=lambda x: x @ x - 1, options=options
         )
 
     corrected = solve_on_circle()
-    monkeypatch.setattr(arc_search, "second_order_correction", lambda *_: jnp.zeros(2))
-    monkeypatch.setattr(staging, "_families", staging.Cache(1))  # or the solver would be reused
+    monkeypatch.setattr(arc_search, "second_order_correction", lambda *given: 0 * given[1].step.p)
+    request.getfixturevalue("fresh_programs")
     plain = solve_on_circle()
     np.testing.assert_allclose(corrected.x, [1, 0], atol=1e-7)
     assert np.all(corrected.history.alpha[1 : corrected.nit + 1] == 1)
@@ -83,7 +82,7 @@ def test_the_second_order_correction_saves_the_unit_step(monkeypatch):
 
 def test_the_bound_14_limits_every_step():
     options = jaxsqp.Options.price1993(history=True, qp="active-set", step_bound=0.25)
-    result = jaxsqp.solve(lambda x: (x - 3) ** 2, 0.0, options=options)
+    result = solve(lambda x: (x - 3) ** 2, 0.0, options=options)
     assert result.success
     np.testing.assert_allclose(result.history.step[1:13], 0.25)
 
@@ -108,7 +107,7 @@ def test_the_factors_follow_powells_formula(sign):
 
 def test_a_flat_start_is_not_taken_for_infeasible():
     problem = {"eq": lambda x: 0.1 * x - 1, "options": jaxsqp.Options.price1993()}
-    result = jaxsqp.solve(jnp.square, 1e-6, **problem)
+    result = solve(jnp.square, 1e-6, **problem)
     assert result.success
     assert result.x == pytest.approx(10)
 
@@ -123,7 +122,7 @@ def test_steering_round_an_obstacle_never_takes_many_iterations():
 
     goals = np.random.default_rng(0).uniform([2.5, -0.5], [3.5, 0.5], (2000, 2))
     start = np.repeat([0.5, 0], 15)
-    solve = jax.vmap(lambda goal: jaxsqp.solve(model, start, args=(goal,), bounds=(-2, 2)))
-    results = jax.jit(solve, compiler_options=OPTIMISED)(goals)
+    mapped = jax.vmap(lambda goal: solve(model, start, args=(goal,), bounds=(-2, 2)))
+    results = jax.jit(mapped, compiler_options=OPTIMISED)(goals)
     assert results.success.all()
     assert results.nfev.max() < 80

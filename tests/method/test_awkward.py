@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sharing import Shelf
-from support import distance, rosenbrock
+from support import distance, prepared, rosenbrock, solve
 
 import jaxsqp
 from jaxsqp import Status
@@ -12,7 +11,6 @@ from jaxsqp import Status
 INF = np.inf
 EXACT = jaxsqp.Options(hessian="exact")
 TIMES = np.linspace(0, 1, 20)
-SHELF = Shelf()
 
 
 def outside_circle(x):
@@ -114,7 +112,7 @@ SOLVABLE = {
     ),
     "no constraints, integer start": (rosenbrock, [-4, 7], {}, [1, 1]),
 }
-SOLVERS = {name: SHELF.add(f, x0, **rest) for name, (f, x0, rest, _) in SOLVABLE.items()}
+SOLVERS = {name: prepared(f, x0, **rest) for name, (f, x0, rest, _) in SOLVABLE.items()}
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
@@ -132,12 +130,12 @@ def test_a_start_with_rounding_noise_in_place_of_zeros():
 
     for noise in np.random.default_rng(0).normal(0, 1e-15, (8, 2)):
         problem = {"eq": balance, "bounds": ([0, -INF, -INF], [1, INF, INF])}
-        result = jaxsqp.solve(lambda x: x[2], np.append(0.1, noise), **problem)
+        result = solve(lambda x: x[2], np.append(0.1, noise), **problem)
         assert result.success, result
         np.testing.assert_allclose(result.x, [1, 1, 2], rtol=1e-6)
 
 
-cusp = SHELF.add(
+cusp = prepared(
     lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
     [-2.0, -2.0],
     ineq=lambda x: x[1] - (1 - x[0]) ** 3,
@@ -163,7 +161,7 @@ def test_a_success_beside_a_cusp_has_multipliers_that_can_be_found_again():
 
 
 OFFSETS, HEIGHTS = np.array([-1.0, 0, 1]), np.array([0.3, 1, 0.4])
-pulse = SHELF.add(
+pulse = prepared(
     lambda centre, origin: distance(jnp.exp(-((origin + OFFSETS - centre) ** 2)), HEIGHTS),
     0.0,
     level=0,
@@ -180,7 +178,7 @@ def test_a_pulse_at_a_unix_time(program):
 
 
 HOURS, READINGS = np.arange(4.0), np.array([0, 1.2, 1.9, 3.1])
-hourly = SHELF.add(lambda p: distance(p[0] + p[1] * (1.7e9 + 3600 * HOURS), READINGS), [0, 0])
+hourly = prepared(lambda p: distance(p[0] + p[1] * (1.7e9 + 3600 * HOURS), READINGS), [0, 0])
 
 
 def test_a_line_through_hourly_timestamps(program):
@@ -192,7 +190,7 @@ def test_a_line_through_hourly_timestamps(program):
     )
 
 
-species = SHELF.add(
+species = prepared(
     lambda x, cost: flat_entropy(x) + cost * x[1], [0.5, 0.5], eq=lambda x, _: x.sum() - 1, level=0
 )
 
@@ -204,7 +202,7 @@ def test_a_trace_species_beside_a_bound_at_or_near_zero(program):
         np.testing.assert_allclose(result.x, [1, np.exp(-cost)] / (1 + np.exp(-cost)), atol=1e-8)
 
 
-valley = SHELF.add(lambda x: x[0], [1.0, 1.0], ineq=lambda x: (x[0] - 2 * x[1]) ** 2 + 0.01)
+valley = prepared(lambda x: x[0], [1.0, 1.0], ineq=lambda x: (x[0] - 2 * x[1]) ** 2 + 0.01)
 
 
 def test_infeasible_with_an_objective_that_falls_for_ever_along_the_valley(program):
@@ -214,7 +212,7 @@ def test_infeasible_with_an_objective_that_falls_for_ever_along_the_valley(progr
         assert result.violation == pytest.approx(0.01, rel=1e-3)
 
 
-ellipse = SHELF.add(lambda x: x @ x, [0.0, 0.0], eq=outside_circle)
+ellipse = prepared(lambda x: x @ x, [0.0, 0.0], eq=outside_circle)
 
 
 @pytest.mark.parametrize("options", [jaxsqp.Options(), EXACT], ids=["bfgs", "exact"])
@@ -226,7 +224,7 @@ def test_constraint_gradient_zero_at_the_start(options):
 
 FLOORS = {1: lambda x, size: size - x.mean(), 2: lambda x, size: size**2 - x.prod()}
 ABOVE = {
-    degree: SHELF.add(lambda x, _: x @ x, [1.0, 1.0], ineq=floor, bounds=(0, None), level=0)
+    degree: prepared(lambda x, _: x @ x, [1.0, 1.0], ineq=floor, bounds=(0, None), level=0)
     for degree, floor in FLOORS.items()
 }
 
@@ -247,12 +245,12 @@ def test_a_poor_start_does_not_excuse_a_small_slope_in_a_large_variable():
     def surprise(x):
         return jnp.sum((sample - x[0]) ** 2 / x[1] + jnp.log(x[1])) / 2
 
-    result = jaxsqp.solve(surprise, [0.0, 1.0], bounds=([-INF, 1e-6], INF), options=EXACT)
+    result = solve(surprise, [0.0, 1.0], bounds=([-INF, 1e-6], INF), options=EXACT)
     assert result.success
     np.testing.assert_allclose(result.x, [sample.mean(), sample.var()], rtol=1e-6)
 
 
-product = SHELF.add(jnp.prod, [0.0, 0.0], eq=lambda x: x.sum() - 2, bounds=(0, 9))
+product = prepared(jnp.prod, [0.0, 0.0], eq=lambda x: x.sum() - 2, bounds=(0, 9))
 
 
 def test_exact_hessians_leave_a_constrained_maximum():
@@ -263,7 +261,7 @@ def test_exact_hessians_leave_a_constrained_maximum():
 
 def test_exact_hessians_leave_a_saddle_and_converge_quadratically():
     options = jaxsqp.Options(hessian="exact", history=True)
-    result = jaxsqp.solve(lambda x: x[0] ** 2 + (x[1] ** 2 - 3) ** 2, [0.0, 0.0], options=options)
+    result = solve(lambda x: x[0] ** 2 + (x[1] ** 2 - 3) ** 2, [0.0, 0.0], options=options)
     np.testing.assert_allclose(np.abs(result.x), [0, np.sqrt(3)], atol=1e-8)
     errors = np.abs(np.abs(result.history.x[: result.nit + 1, 1]) - np.sqrt(3))[-3:]
     assert np.all(errors[1:] <= 2 * errors[:-1] ** 2 + 1e-15)
@@ -279,13 +277,13 @@ def test_a_saddle_of_the_violation_that_attracts_from_one_side():
         return jnp.hstack([x[2:] + 1 - x[:2], x[3] - x[2]])
 
     problem = {"ineq": inside, "eq": touches, "bounds": ([-INF, -INF, -INF, 1], INF)}
-    result = jaxsqp.solve(lambda x: x[0] * x[1], np.ones(4), options=EXACT, **problem)
+    result = solve(lambda x: x[0] * x[1], np.ones(4), options=EXACT, **problem)
     assert result.success, result
     assert abs(touches(result.x)) < 1e-8
     assert inside(result.x).max() < 1e-8
 
 
-vertex = SHELF.add(lambda x: 2 * x[1], [0.0, 0.0], eq=lambda x: x[1] - x[0] ** 2)
+vertex = prepared(lambda x: 2 * x[1], [0.0, 0.0], eq=lambda x: x[1] - x[0] ** 2)
 
 
 def test_start_already_optimal_with_a_negative_multiplier():
@@ -295,7 +293,7 @@ def test_start_already_optimal_with_a_negative_multiplier():
     assert result.multipliers.eq == pytest.approx(-2)
 
 
-conflict = SHELF.add(
+conflict = prepared(
     lambda x: x @ x, [2.0, 2.0], eq=lambda x: x.sum() - 1, ineq=lambda x: 4 - x[0], bounds=(0, None)
 )
 
@@ -308,7 +306,7 @@ def test_equality_against_an_inequality_and_a_bound(program):
 
 def test_constant_objective_and_infeasible(program):
     rows = {"ineq": lambda x: {"low": -x, "high": jnp.array([[-9, 5 - x.sum()]])}}
-    result = jaxsqp.solve(lambda x: 1.0, [0.3, -0.4], bounds=(-1, 1), options=program, **rows)
+    result = solve(lambda x: 1.0, [0.3, -0.4], bounds=(-1, 1), options=program, **rows)
     assert result.status == Status.INFEASIBLE
     assert "ineq['high'][0, 1], by 3" in result.message
 

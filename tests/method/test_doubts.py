@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import solve
 
 import jaxsqp
 from jaxsqp import Options, Status
@@ -19,7 +20,7 @@ SETTINGS = {
 
 def on_a_parabola(start, **settings):
     problem = {"eq": lambda x: x[0] ** 2 + x[1] - 1, "bounds": (-1, 1)}
-    return jaxsqp.solve(lambda x: 3 * x[0] + x[1] ** 2, np.array(start), **problem, **settings)
+    return solve(lambda x: 3 * x[0] + x[1] ** 2, np.array(start), **problem, **settings)
 
 
 def test_a_curve_that_touches_a_bound_is_followed_past_it():
@@ -37,7 +38,7 @@ def test_neither_a_large_f_nor_another_steep_variable_hides_the_touch(dtype, siz
     problem = {"eq": lambda x, *_: x[0] ** 2 + x[1] - 1, "bounds": ([-1, -1, 0], 1)}
     for args in dtype([[size, 1], [0, size]]):
         for start in dtype([[0.9, -0.9, 0], [0.5, 0.9, 0], [0.9, 1, 0]]):
-            result = jaxsqp.solve(f, start, args=tuple(args), **problem)
+            result = solve(f, start, args=tuple(args), **problem)
             assert result.success
             np.testing.assert_allclose(result.x, [-1, 0, 0], atol=1e-3)
 
@@ -55,7 +56,7 @@ def test_a_unit_vector_with_bounds_of_one(name):
     goals = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(dtype)
     circle = {"eq": lambda x, _: x @ x - 1, "bounds": (-1, 1), "options": options}
     for start, goal in zip(starts, goals, strict=True):
-        result = jaxsqp.solve(lambda x, goal: -goal @ x, start, args=(goal,), **circle)
+        result = solve(lambda x, goal: -goal @ x, start, args=(goal,), **circle)
         assert result.success
         assert result.fun == pytest.approx(-1, abs=1e-3)
 
@@ -77,7 +78,7 @@ def test_a_hundred_unit_vectors_at_once():
     angles = rng.uniform(0, 2 * np.pi, 100)
     goals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     circles = {"eq": lambda x: jnp.sum(x**2, axis=1) - 1, "bounds": (-1, 1)}
-    result = jaxsqp.solve(lambda x: -jnp.sum(goals * x), rng.uniform(-1, 1, (100, 2)), **circles)
+    result = solve(lambda x: -jnp.sum(goals * x), rng.uniform(-1, 1, (100, 2)), **circles)
     assert result.success and result.nit < 60
     np.testing.assert_allclose(result.x, goals, atol=1e-6)
 
@@ -86,7 +87,7 @@ def test_two_rows_that_pinch_the_feasible_set():
     def pinch(x):
         return jnp.array([x[1] - x[0] ** 2, -x[1] - x[0] ** 2])
 
-    result = jaxsqp.solve(lambda x: (x[0] + 1) ** 2 + x[1] ** 2, [0.8, 0.1], ineq=pinch)
+    result = solve(lambda x: (x[0] + 1) ** 2 + x[1] ** 2, [0.8, 0.1], ineq=pinch)
     assert result.success
     np.testing.assert_allclose(result.x, [-1, 0], atol=1e-6)
 
@@ -107,6 +108,6 @@ def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):
             (0, 1),
             *np.random.default_rng(0).normal(0, 3, (40, 2)),
         ]:
-            result = jaxsqp.solve(misfit, dtype([-along * origin, slope]), args=(origin,))
+            result = solve(misfit, dtype([-along * origin, slope]), args=(origin,))
             assert result.fun < 1e-3 or not result.success, (origin, along, slope)
             assert result.success or origin > origins[0]

@@ -4,9 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import distance
-
-import jaxsqp
+from support import distance, solve
 
 
 def test_a_likelihood_summed_over_a_thousand_terms():
@@ -15,9 +13,7 @@ def test_a_likelihood_summed_over_a_thousand_terms():
 
     for seed in range(20):
         sample = np.random.default_rng(seed).normal(seed, 1 + seed / 4, 1000).astype(np.float32)
-        result = jaxsqp.solve(
-            surprise, np.float32([0, 1]), bounds=([-np.inf, 1e-3], None), args=(sample,)
-        )
+        result = solve(surprise, np.float32([0, 1]), bounds=([-np.inf, 1e-3], None), args=(sample,))
         assert result.success, (seed, result)
         np.testing.assert_allclose(result.x, [sample.mean(), sample.std()], atol=1e-3)
 
@@ -31,7 +27,7 @@ def test_least_squares_with_columns_scaled_from_1_to_100():
         rng = np.random.default_rng(seed)
         matrix = (rng.normal(size=(100, 6)) * units).astype(np.float32)
         data = (matrix @ rng.normal(size=6) + rng.normal(size=100)).astype(np.float32)
-        result = jaxsqp.solve(misfit, np.zeros(6, np.float32), args=(matrix, data))
+        result = solve(misfit, np.zeros(6, np.float32), args=(matrix, data))
         assert result.success, (seed, result)
         expected = np.linalg.lstsq(matrix.astype(float), data.astype(float))[0]
         np.testing.assert_allclose(result.x * units, expected * units, atol=5e-3)
@@ -46,7 +42,7 @@ def test_a_distant_origin_gives_no_false_success():
     best = scipy.optimize.minimize_scalar(misfit, bounds=(-1, 1), args=(0.0,)).x
     for origin in np.float32(10 ** np.arange(0, 7.1, 0.25)):
         for start in origin + np.float32([0, -0.5, 0.9]):
-            result = jaxsqp.solve(misfit, start, args=(origin,))
+            result = solve(misfit, start, args=(origin,))
             assert result.fun <= misfit(start, origin) + 1e-6, (origin, start)
             assert result.success or origin > 100, (origin, start)
             if result.success:
@@ -64,7 +60,7 @@ def test_float32_meets_inequalities_whose_terms_are_large():
 
     start = np.float32([5000, 5000, 5000, 200, 350, 150, 225, 425])
     bounds = ([100, 1000, 1000, *[10] * 5], [*[10000] * 3, *[1000] * 5])
-    result = jaxsqp.solve(lambda x: x[:3].sum(), start, ineq=rows, bounds=bounds)
+    result = solve(lambda x: x[:3].sum(), start, ineq=rows, bounds=bounds)
     assert result.success
     assert max(rows(np.asarray(result.x, float))) < 1e-5
     assert result.fun == pytest.approx(7049.248, rel=1e-4)
@@ -72,7 +68,7 @@ def test_float32_meets_inequalities_whose_terms_are_large():
 
 def test_float32_start_while_float64_is_on():
     band = {"ineq": lambda x: jnp.abs(np.ones(2)) * jnp.array([x.sum() - 2, -2 - x.sum()])}
-    result = jaxsqp.solve(lambda x: distance(x, np.ones(20)), np.zeros(20, np.float32), **band)
+    result = solve(lambda x: distance(x, np.ones(20)), np.zeros(20, np.float32), **band)
     assert result.success
     assert result.x.dtype == result.fun.dtype == np.float32
     np.testing.assert_allclose(result.x, 0.1, atol=1e-4)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import solve
 
 import jaxsqp
 
@@ -57,9 +58,7 @@ def test_the_known_point_is_recovered_with_any_weights(options):
     for seed in range(60):
         for spread in (0, 8):
             p, start, bounds, expected = random_problem(seed, spread)
-            result = jaxsqp.solve(
-                f, start, ineq=ineq, eq=eq, bounds=bounds, args=(p,), options=options
-            )
+            result = solve(f, start, ineq=ineq, eq=eq, bounds=bounds, args=(p,), options=options)
             assert result.success, (seed, spread, result)
             np.testing.assert_allclose(result.x, p["x"], atol=1e-6)
             found = result.multipliers
@@ -78,9 +77,7 @@ def test_the_known_point_is_recovered_from_any_origin_and_in_any_units(disguise,
         else:
             p["unit"] = 10 ** rng.uniform(-5, 5, N)
         z0, lower, upper = (p["origin"] + p["unit"] * x for x in (start, *bounds))
-        result = jaxsqp.solve(
-            f, z0, ineq=ineq, eq=eq, bounds=(lower, upper), args=(p,), options=options
-        )
+        result = solve(f, z0, ineq=ineq, eq=eq, bounds=(lower, upper), args=(p,), options=options)
         assert result.success, (seed, result)
         # An origin of 1e9 rounds x to 1e-7.
         np.testing.assert_allclose(offset(result.x, p), 0, atol=1e-5, err_msg=str(seed))

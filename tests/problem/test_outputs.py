@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import distance
+from support import distance, solve
 
 import jaxsqp
 from jaxsqp import Outputs
@@ -21,7 +21,7 @@ def test_a_shared_rollout_runs_once_for_each_evaluation_and_each_differentiation
         path = jax.lax.scan(lambda at, push: (at + push, at + push), 0.0, pushes)[1]
         return Outputs(pushes @ pushes, ineq={"first": path[0] - 0.25}, eq=path[-1] - 4)
 
-    result = jaxsqp.solve(f, np.zeros(4))
+    result = solve(f, np.zeros(4))
     jax.effects_barrier()
     np.testing.assert_allclose(result.x, [0.25, 1.25, 1.25, 1.25], atol=1e-7)
     np.testing.assert_allclose(result.multipliers.ineq["first"], 2, atol=1e-6)
@@ -30,7 +30,7 @@ def test_a_shared_rollout_runs_once_for_each_evaluation_and_each_differentiation
 
 
 def test_outputs_beside_a_separate_function_with_exact_hessians():
-    result = jaxsqp.solve(
+    result = solve(
         lambda x: Outputs(x.sum(), eq=x @ x - 25),
         [1.0, -2.0],
         ineq=lambda x: -3 - x[0],
@@ -51,17 +51,17 @@ def on_disc(target):
 
 
 def test_aux_is_that_of_the_returned_point_with_its_derivatives():
-    def solve(target, **settings):
+    def solved(target, **settings):
         options = jaxsqp.Options(**settings)
-        return jaxsqp.solve(nearest, [0, 0], args=(target,), has_aux=True, options=options)
+        return solve(nearest, [0, 0], args=(target,), has_aux=True, options=options)
 
     target = TARGETS[0]
-    for result in (solve(target, max_iter=1), solve(target)):
+    for result in (solved(target, max_iter=1), solved(target)):
         np.testing.assert_allclose(result.aux["miss"], result.x - target)
     assert list(result.aux) == ["miss", "name", "quadrant", "count"]
     assert (result.aux["name"], result.aux["count"]) == ("disc", 2)
     assert result.aux["quadrant"].tolist() == [1, 1]
-    found = jax.jit(jax.jacrev(lambda target: solve(target).aux["miss"]))(target)
+    found = jax.jit(jax.jacrev(lambda target: solved(target).aux["miss"]))(target)
     expected = (np.eye(2) - np.outer(target, target) / 25) / 5 - np.eye(2)
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
@@ -76,14 +76,14 @@ def test_aux_in_a_batch(program):
 
 
 def test_a_masked_failure_does_not_poison_the_gradient_of_aux():
-    def solve(scale, level):
+    def solved(scale, level):
         def f(x):
             return Outputs((x - 9) ** 2, ineq=x - jnp.sqrt(level)), scale * x
 
-        return jaxsqp.solve(f, 0.0, has_aux=True)
+        return solve(f, 0.0, has_aux=True)
 
     def loss(scale, levels):
-        results = jax.vmap(solve, (None, 0))(scale, levels)
+        results = jax.vmap(solved, (None, 0))(scale, levels)
         return jnp.where(results.success, results.aux, 0).sum()
 
     scale, levels = jax.jit(jax.grad(loss, (0, 1)))(3.0, np.array([4.0, -1.0]))
@@ -103,4 +103,4 @@ def test_a_masked_failure_does_not_poison_the_gradient_of_aux():
 )
 def test_bad_outputs(arguments, kind, words):
     with pytest.raises(kind, match=words):
-        jaxsqp.solve(**{"f": jnp.sum, "x0": np.zeros(2), **arguments})
+        solve(**{"f": jnp.sum, "x0": np.zeros(2), **arguments})

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import BARE
+from support import BARE, solve
 
 import jaxsqp
+from jaxsqp._buffers import aligned_empty
 from jaxsqp._problem.identity import identity
-from jaxsqp._run.buffers import aligned_empty
 
 SCALAR = jax.ShapeDtypeStruct((), np.float32)
 WEIGHTS = np.linspace(1, 30, 100)
@@ -25,7 +25,7 @@ def test_a_buffer_refilled_between_solves():
     results = []
     for k in range(6):
         closed_over[:], argument[:], floor[:] = k, 10 * k, 11 * k - 1
-        results.append(jaxsqp.solve(f, floor, args=(argument,), bounds=(floor, None), options=BARE))
+        results.append(solve(f, floor, args=(argument,), bounds=(floor, None), options=BARE))
     np.testing.assert_allclose([own.x.mean() for own in results], 11 * np.arange(6), atol=1e-6)
 
 
@@ -60,7 +60,7 @@ def test_a_rule_beside_a_callback(jit):
         def f(x, p, offset):
             return (x - rounded(p) - jax.pure_callback(np.abs, SCALAR, offset)) ** 2
 
-        solution = jit(lambda *args: jaxsqp.solve(f, 0.0, args=args, options=BARE).x)
+        solution = jit(lambda *args: solve(f, 0.0, args=args, options=BARE).x)
         return jax.grad(solution)(2.0, np.float32(0.5))
 
     assert [slope(1.0), slope(4.0)] == pytest.approx([1, 4])
@@ -71,7 +71,7 @@ def test_a_rule_beside_an_aux_that_has_no_derivative():
         def f(x):
             return with_slope(lambda: gain)(x), jax.pure_callback(np.abs, SCALAR, x.astype("f"))
 
-        return jaxsqp.solve(f, 0.0, bounds=(0, None), has_aux=True, options=BARE).multipliers.lower
+        return solve(f, 0.0, bounds=(0, None), has_aux=True, options=BARE).multipliers.lower
 
     assert [multiplier(1.0), multiplier(4.0)] == pytest.approx([1, 4])
 
@@ -92,7 +92,7 @@ def test_a_batch_with_a_rule_and_a_callback_compiles_once(compilations):
 def test_a_later_program_does_not_read_the_rule_of_an_earlier_problem():
     def multiplier(gain, options):
         rounded = with_slope(lambda: gain[0])
-        return jaxsqp.solve(rounded, 0.0, bounds=(0, None), options=options).multipliers.lower
+        return solve(rounded, 0.0, bounds=(0, None), options=options).multipliers.lower
 
     gain = [1.0]
     assert multiplier(gain, BARE) == pytest.approx(1)
@@ -111,7 +111,7 @@ def with_curvature(curvature):
 def test_a_second_order_rule_when_exact_hessians_are_chosen_for_the_user():
     def first_step(cost):
         options = jaxsqp.Options(max_iter=1)
-        return jaxsqp.solve(lambda x: cost(x).sum(), np.zeros(200), options=options).x.mean()
+        return solve(lambda x: cost(x).sum(), np.zeros(200), options=options).x.mean()
 
     assert [first_step(with_curvature(own)) for own in (1.0, 4.0)] == pytest.approx(
         [1, 0.25], abs=1e-4
@@ -122,9 +122,7 @@ def test_a_second_order_rule_when_only_a_bound_is_differentiated():
     def slope(cost):
         def first(floor):
             problem = {"bounds": (jnp.array([-9, floor]), None), "options": BARE}
-            return jaxsqp.solve(
-                lambda x: cost(x[0]) + (x[0] - x[1]) ** 2, np.zeros(2), **problem
-            ).x[0]
+            return solve(lambda x: cost(x[0]) + (x[0] - x[1]) ** 2, np.zeros(2), **problem).x[0]
 
         return jax.grad(first)(3.0)
 
@@ -147,7 +145,7 @@ def test_a_callback_whose_object_hides_its_state():
         def f(x):
             return (x - jax.pure_callback(table.read, SCALAR)) ** 2
 
-        return jaxsqp.solve(f, 0.0, options=BARE).x
+        return solve(f, 0.0, options=BARE).x
 
     assert [best(Table(1.0)), best(Table(4.0))] == pytest.approx([1, 4])
 

@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 from jax.experimental.sparse import BCOO
 from scipy.optimize import Bounds
-from support import BARE, distance, rosenbrock
+from support import BARE, distance, rosenbrock, solve
 
 import jaxsqp
 from jaxsqp._problem import staging
@@ -23,7 +23,7 @@ SETTING = None
 
 
 def minimiser(f, **settings):
-    result = jaxsqp.solve(f, 0.0, options=BARE, **settings)
+    result = solve(f, 0.0, options=BARE, **settings)
     assert result.success
     return pytest.approx(float(result.x), abs=1e-7)
 
@@ -137,14 +137,14 @@ def test_a_value_that_only_a_custom_rule_reads(kind):
         return x + hidden(x)
 
     for box[0] in (1.0, 4.0):
-        result = jaxsqp.solve(slope_at_the_bound, 0.0, bounds=(0, None), options=BARE)
+        result = solve(slope_at_the_bound, 0.0, bounds=(0, None), options=BARE)
         assert result.multipliers.lower == pytest.approx(1 + box[0])
 
 
 def test_fresh_lambdas_compile_at_most_twice(compilations):
     for step in range(6):
         centre, weights = 0.5 + step, np.array([1.0, step + 2])
-        result = jaxsqp.solve(
+        result = solve(
             lambda x: jnp.sum((weights * x - centre) ** 2),  # noqa: B023
             np.zeros(2),
             options=BARE,
@@ -157,7 +157,7 @@ def test_a_training_loop_without_jit_compiles_nothing_after_its_second_step(comp
     def loss(radius, step):
         target = np.array([3.0, 4.0]) * step
         disc = {"ineq": lambda x: x @ x - radius**2, "options": BARE}
-        return jaxsqp.solve(lambda x: step * distance(x, target), np.zeros(2), **disc).x[1]
+        return solve(lambda x: step * distance(x, target), np.zeros(2), **disc).x[1]
 
     for step in (1.0, 2.0, 3.0, 4.0):
         compilations.clear()
@@ -166,13 +166,13 @@ def test_a_training_loop_without_jit_compiles_nothing_after_its_second_step(comp
 
 
 def test_tolerances_and_the_iteration_limit_are_data(compilations):
-    def solve(**settings):
+    def solved(**settings):
         options = jaxsqp.Options(**settings)
-        return jaxsqp.solve(rosenbrock, [-1.2, 1], eq=lambda x: x @ x - 1, options=options)
+        return solve(rosenbrock, [-1.2, 1], eq=lambda x: x @ x - 1, options=options)
 
-    usual = solve()
+    usual = solved()
     compilations.clear()
-    loose, short = solve(tol=1e-2, feasibility_tol=1e-2), solve(max_iter=2)
+    loose, short = solved(tol=1e-2, feasibility_tol=1e-2), solved(max_iter=2)
     assert not compilations
     assert loose.success
     assert loose.nit < usual.nit
@@ -180,23 +180,23 @@ def test_tolerances_and_the_iteration_limit_are_data(compilations):
 
 
 def test_a_second_solve_with_jax_nn_compiles_nothing(compilations):
-    def solve(level):
+    def solved(level):
         def f(x):
             layers = jax.nn.softplus(x), jax.nn.relu(x - 9), jax.nn.gelu(0 * x), jax.nn.silu(0 * x)
             return distance(sum(layers), level) + 0 * jax.nn.logsumexp(jax.nn.softmax(x))
 
-        return jaxsqp.solve(f, np.zeros(2), options=BARE).x
+        return solve(f, np.zeros(2), options=BARE).x
 
-    solve(np.array([1.0, 2.0]))
+    solved(np.array([1.0, 2.0]))
     compilations.clear()
-    found = solve(np.array([3.0, 0.5]))
+    found = solved(np.array([3.0, 0.5]))
     assert not compilations
     np.testing.assert_allclose(found, np.log(np.expm1([3, 0.5])), atol=1e-6)
 
 
 def test_a_callback_compiles_once_and_never_stands_in_for_another(compilations):
-    def solve(callback):
-        return jaxsqp.solve(jnp.cosh, 1.0, options=BARE, callback=callback)
+    def solved(callback):
+        return solve(jnp.cosh, 1.0, options=BARE, callback=callback)
 
     def counter():
         def count(x):
@@ -212,13 +212,13 @@ def test_a_callback_compiles_once_and_never_stands_in_for_another(compilations):
         return count, take
 
     seen, (first, take_first), (second, take_second) = [], counter(), counter()
-    nit = solve(first).nit.item()
-    solve(seen.append)
+    nit = solved(first).nit.item()
+    solved(seen.append)
     compilations.clear()
-    assert solve(first).nit.item() == solve(seen.append).nit.item() == nit
+    assert solved(first).nit.item() == solved(seen.append).nit.item() == nit
     assert not compilations
     assert len(seen) == take_first() == 2 * nit
-    assert solve(second).nit.item() == take_second()
+    assert solved(second).nit.item() == take_second()
 
 
 def test_old_problems_are_let_go(monkeypatch):
@@ -234,7 +234,7 @@ def test_old_problems_are_let_go(monkeypatch):
     for size in (1, 2, 3):
         # This is staged and cached, and then refused before it can compile.
         with pytest.raises(TypeError, match="warm_start"):
-            jaxsqp.solve(jnp.sum, np.zeros(size), warm_start="no")
+            solve(jnp.sum, np.zeros(size), warm_start="no")
     gc.collect()
     assert [own() is not None for own in alive] == [False, False, True, True]
 
@@ -242,9 +242,9 @@ def test_old_problems_are_let_go(monkeypatch):
 def test_a_ref_from_outside_is_refused_by_name():
     ref = jax.new_ref(jnp.ones(()))
     with pytest.raises(TypeError, match=r"f uses a jax.Ref"):
-        jaxsqp.solve(lambda x: (x - ref[...]) ** 2, 0.0)
+        solve(lambda x: (x - ref[...]) ** 2, 0.0)
     with pytest.raises(TypeError, match=r"f uses a jax.Ref"):
-        jaxsqp.solve(lambda x, ref: (x - ref[...]) ** 2, 0.0, args=(ref,))
+        solve(lambda x, ref: (x - ref[...]) ** 2, 0.0, args=(ref,))
 
 
 def test_args_reach_the_functions_as_they_were_given():
@@ -255,7 +255,7 @@ def test_args_reach_the_functions_as_they_were_given():
 
     with jax.enable_x64(False):
         args = ({"z": 1.0, "a": 2.0}, 1, True, np.array([3 * 2**40]), "cost", 2)
-        result = jaxsqp.solve(f, np.zeros(4), args=args, options=BARE)
+        result = solve(f, np.zeros(4), args=args, options=BARE)
     np.testing.assert_allclose(result.x, [1, 2, 0.1, 6], atol=1e-4)
 
 
@@ -311,7 +311,7 @@ def test_what_cannot_be_passed_as_data_is_part_of_the_structure(build):
 def test_a_large_array_may_be_shared_by_two_functions_and_then_not():
     def nearest(target, floor):
         above = {"ineq": lambda x: 2 * jnp.mean(floor) - x, "options": BARE}
-        return jaxsqp.solve(lambda x: jnp.mean((x - target) ** 2), 0.0, **above).x
+        return solve(lambda x: jnp.mean((x - target) ** 2), 0.0, **above).x
 
     ones = np.ones(5000)
     np.testing.assert_allclose([nearest(ones, ones), nearest(ones, 3 * ones)], [2, 6])

@@ -8,13 +8,9 @@ import pytest
 from support import HS71_X, hs71_sides, solve_hs71
 
 import jaxsqp
-from jaxsqp._problem import staging
 from jaxsqp._qp import active_set, osqp
 
-
-@pytest.fixture(autouse=True)
-def _no_program_from_another_test(monkeypatch):
-    monkeypatch.setattr(staging, "_families", staging.Cache(1))
+pytestmark = pytest.mark.usefixtures("fresh_programs")
 
 
 @pytest.fixture

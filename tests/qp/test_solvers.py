@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from jaxsqp._arrays import Sizes
 from jaxsqp._linalg.matrices import Dense, Factored
 from jaxsqp._qp.active_set import ActiveSet
 from jaxsqp._qp.linf import Duals, LinfQP
@@ -65,7 +66,7 @@ def draw(kind, rng, small=1e-6, scale=30.0):
         values = np.minimum(np.round(values), 0) * (np.arange(ROWS) < ROWS - EQUALITIES)
     hessian, rows = Factored(root, np.linalg.inv(root)), Dense(jacobian)
     box = (lower, upper, np.full(N, scale))
-    return LinfQP(gradient, hessian, values, rows, 0 * values, EQUALITIES, *box, mu, nu, cap, mu)
+    return LinfQP(gradient, hessian, values, rows, 0 * values, None, *box, mu, nu, cap, mu)
 
 
 def never(_steps):
@@ -74,8 +75,10 @@ def never(_steps):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def solved(solver, dtype, qp):
-    qp = jax.tree.map(lambda leaf: leaf.astype(dtype), qp)._replace(n_eq=EQUALITIES)
-    guess = Duals.guess(qp.lower == 0, qp.upper == 0, 0 * qp.values, EQUALITIES)
+    qp = jax.tree.map(lambda leaf: leaf.astype(dtype), qp)._replace(
+        sizes=Sizes(N, ROWS, EQUALITIES)
+    )
+    guess = Duals.guess(qp.lower == 0, qp.upper == 0, 0 * qp.values, qp.is_eq)
     blank = solver.workspace(guess, qp.gradient)
     unsolved = jax.eval_shape(lambda: solver.solve(qp, guess, blank, never)[0])
     first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), unsolved), blank

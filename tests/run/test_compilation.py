@@ -57,12 +57,18 @@ def test_a_vmapped_solve_lowers_for_accelerators(hessian):
         assert_suits_an_accelerator(solve.trace(hs71_sides(37).astype(np.float32)), (37, 4, 4))
 
 
-def test_the_users_products_keep_their_own_precision():
-    solve = jax.jit(
-        lambda a: jaxsqp.solve(lambda x: jnp.sum((a @ x) ** 2), np.ones(3), options=QUICK)
-    )
-    found = products(operations(solve.trace(np.ones((17, 3))).jaxpr, on_cpu=False))
-    assert {is_full for shapes, is_full in found if (17, 3) in shapes} == {False}
+def test_the_users_products_have_the_highest_precision_unless_another_is_chosen():
+    def are_full(precision=None):
+        def solve(a):
+            cost = jax.jit(lambda x: jnp.sum(jnp.dot(a, x, precision=precision) ** 2))
+            return jaxsqp.solve(cost, np.ones(3), options=QUICK)
+
+        found = products(operations(jax.make_jaxpr(solve)(np.ones((17, 3))), on_cpu=False))
+        return {is_full for shapes, is_full in found if (17, 3) in shapes}
+
+    assert (are_full(), are_full("default")) == ({True}, {False})
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert are_full() == {False}
 
 
 def test_watching_costs_nothing_when_it_is_off():

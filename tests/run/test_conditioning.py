@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from sharing import both_modes
-from support import QUICK
+from support import QUICK, both_modes
 
 import jaxsqp
 

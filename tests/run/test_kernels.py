@@ -3,6 +3,8 @@
 XLA fails or aborts on a wrong mark, so run these first on a new release of JAX.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ import pytest
 from jax import lax
 from programs import launches, operations
 
-from jaxsqp._kernels import in_kernels
+from jaxsqp._kernels import in_kernels, streamlined
 from jaxsqp._kernels.partition import stretches
 from jaxsqp._kernels.repeats import without_repeats
 from jaxsqp._unofficial import LIBRARY_OPERAND, may_mark
@@ -70,7 +72,11 @@ def weights(function, size=10**6):
 
 def count_kernels(function, size=10**6):
     """How many routines run, once their result is known to be the plain one."""
-    compiled = jax.jit(lambda x: in_kernels(function, x, size=size)).lower(START).compile()
+    compiled = (
+        jax.jit(lambda x: in_kernels(functools.partial(streamlined, function), x, size=size))
+        .lower(START)
+        .compile()
+    )
     result, count = launches(compiled, START)
     results = (result, jax.jit(function)(START))
     for found, plain in zip(*map(jax.tree.leaves, results), strict=True):

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sharing import both_modes
-from support import HS71, HS71_START, QUICK, distance, hs71_f
+from support import HS71, HS71_START, QUICK, both_modes, distance, hs71_f
 
 import jaxsqp
 

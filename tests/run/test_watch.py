@@ -14,7 +14,8 @@ def test_the_table_and_the_history_show_the_true_iterates(capsys):
     options = jaxsqp.Options(verbose=True, history=True, max_iter=20, qp="active-set")
     result = jax.jit(lambda rhs: solve_hs71(rhs, options=options))(HS71_RHS)
     jax.effects_barrier()
-    chosen, header, *lines = capsys.readouterr().out.splitlines()
+    notice, chosen, header, *lines = capsys.readouterr().out.splitlines()
+    assert notice == "compiling ..."
     assert chosen == 'hessian="bfgs", structure="dense"'
     assert header.split() == ["iter", "f", *jaxsqp.History._fields[2:]]
 

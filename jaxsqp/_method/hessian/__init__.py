@@ -7,9 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxsqp._linalg.matrices import Jacobian, Symmetric
-from jaxsqp._method.state import Point
-from jaxsqp._problem.flat import Problem
+from jaxsqp._linalg.matrices import Jacobian
 
 
 class Secant(NamedTuple):
@@ -18,39 +16,23 @@ class Secant(NamedTuple):
     s: Array  # the change in x
     y: Array  # and in ∇L
     multipliers: Array  # of that L
-    genuine: Array  # they come from a QP that met its rows, and are no mere echo of μ
+    inelastic: Array  # they come from a QP that met its rows, and are no mere echo of μ
     alpha: Array
     early: Array  # there have been fewer steps than there are variables
     scale: Array  # of the variables
     rows: Jacobian  # the active ones, weighted, at the new point
     mu: Array
+    is_variable: Array  # and not padding, which must not drift as H is rescaled
 
 
 class HessianModel(Protocol):
-    """A model keeps what it has learnt in a pytree, its memory."""
+    """A model keeps what it has learnt in a pytree, its memory. A secant model's has the `matrix`."""
 
     def fresh(self, diagonal: Array, multipliers: Array) -> Any:
         """Step 1: the memory of a model that knows only this diagonal and these multipliers."""
 
-    def matrix(self, memory: Any, problem: Problem, x: Array, weight: Array) -> Symmetric:
-        """Step 2: H, for a Lagrangian in which f has this weight."""
-
     def update(self, memory: Any, secant: Secant) -> tuple[Any, Array]:
         """Step 7: the memory after a step, and whether it is still sound."""
 
-    def refit(
-        self,
-        memory: Any,
-        problem: Problem,
-        point: Point,
-        scale: Array,
-        workspace: Any,
-        stale: Array,
-    ) -> Any:
-        """Step 6: the memory with multipliers that suit this point, if its own are `stale`."""
-
-    def bequeath(self, memory: Any) -> Array:
-        """The part of a memory that a warm start needs, as a vector."""
-
-    def inherit(self, legacy: Array, n: int, multipliers: Array) -> tuple[Any, Array]:
-        """The memory from such a vector, and whether it is fit to go on with."""
+    def resumed(self, memory: Any, multipliers: Array) -> tuple[Any, Array]:
+        """The memory to go on with from an earlier solve's, and whether it is fit for that."""

@@ -1,7 +1,7 @@
 """Powell's damped BFGS update (step 7), applied to the factors of H in O(n²)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -66,9 +66,6 @@ class BFGS:
         root, eye = jnp.sqrt(diagonal), jnp.eye(diagonal.size, dtype=diagonal.dtype)
         return Factors(Factored(eye * root, eye / root), jnp.int32(NEW))
 
-    def matrix(self, memory: Factors, *_: Any) -> Factored:
-        return memory.matrix
-
     def update(self, memory: Factors, secant: Secant) -> tuple[Factors, Array]:
         (root, inverse_root), s = memory.matrix, secant.s
         y = _augmented(secant) if self.augments else secant.y
@@ -84,23 +81,15 @@ class BFGS:
         root_change = (y / stretch - hs) / modelled
         inverse_change = (u - y @ inverse_root / (resize * stretch)) / (stretch * modelled)
         usable = (modelled > tiny(u) ** 1.5) & all_finite(u, root_change, inverse_change)
+        resize = jnp.where(secant.is_variable, resize, 1) if self.rescales else 1
         updated = Factored(
             resize * root + u[:, None] * root_change,
             (1 / resize) * inverse_root + s[:, None] * inverse_change,
         )
         return select(usable, Factors(updated, jnp.maximum(memory.age, LEARNING)), memory), sound
 
-    def refit(self, memory: Factors, *_: Any) -> Factors:
-        return memory
-
-    def bequeath(self, memory: Factors) -> Array:
-        root, inverse_root = memory.matrix
-        return jnp.concatenate(
-            [root.ravel(), inverse_root.ravel(), jnp.full(1, memory.age, root.dtype)]
-        )
-
-    def inherit(self, legacy: Array, n: int, _: Array) -> tuple[Factors, Array]:
-        (root, inverse_root), new = legacy[:-1].reshape(2, n, n), legacy[-1] == NEW
+    def resumed(self, memory: Factors, _: Array) -> tuple[Factors, Array]:
+        (root, inverse_root), new = memory.matrix, memory.age == NEW
         condition = largest(jnp.sum(root**2, axis=0) * jnp.sum(inverse_root**2, axis=1))
-        memory = Factors(Factored(root, inverse_root), jnp.where(new, NEW, jnp.int32(INHERITED)))
+        memory = memory._replace(age=jnp.where(new, NEW, jnp.int32(INHERITED)))
         return memory, new | (condition < epsilon(condition) ** -0.75)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import when
+from jaxsqp._arrays import Sizes
 from jaxsqp._linalg.matrices import Symmetric
 from jaxsqp._method.hessian import Secant
-from jaxsqp._method.state import Point
-from jaxsqp._problem.flat import Problem
-from jaxsqp._qp.linf import QPSolver
+from jaxsqp._method.requests import AskHessian
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import State
 
 FADING = 1e-2  # of the damping, with each full step
 
@@ -25,53 +25,45 @@ class Lagrangian(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Exact:
-    """A `HessianModel` that asks JAX at each point."""
+    """A `HessianModel` that asks for H at each point."""
 
-    qp: QPSolver
+    refits: bool  # there may be equalities, whose multipliers `fitted` gives
 
     def fresh(self, diagonal: Array, multipliers: Array) -> Lagrangian:
         return Lagrangian(multipliers, diagonal)
 
-    def matrix(self, memory: Lagrangian, problem: Problem, x: Array, weight: Array) -> Symmetric:
-        hessian: Any = problem.hessian(x, weight, memory.multipliers)
-        # While f counts, `refit` gives multipliers from the start, and little need stand in.
-        damping = jnp.where(weight > 0, FADING**2 * memory.damping, memory.damping)
-        return hessian.plus_diagonal(damping) if problem.n_rows else hessian
-
     def update(self, memory: Lagrangian, secant: Secant) -> tuple[Lagrangian, Array]:
         # Multipliers that only echo μ would make H grow with it, and no penalty would be enough.
-        share = jnp.where(secant.genuine, secant.alpha, 0)
+        share = jnp.where(secant.inelastic, secant.alpha, 0)
         multipliers = memory.multipliers + share * (secant.multipliers - memory.multipliers)
         damping = memory.damping * jnp.where(secant.alpha == 1, FADING, 1)
         return Lagrangian(multipliers, damping), jnp.asarray(True)
 
-    def refit(
-        self,
-        memory: Lagrangian,
-        problem: Problem,
-        point: Point,
-        scale: Array,
-        workspace: Any,
-        stale: Array,
-    ) -> Lagrangian:
-        """Least squares for the equalities.
+    def resumed(self, memory: Lagrangian, multipliers: Array) -> tuple[Lagrangian, Array]:
+        return Lagrangian(multipliers, 0 * memory.damping), jnp.asarray(True)
 
-        A QP's multipliers also balance Hp. After a long step they can have the wrong sign, as if a
-        hanging chain were in compression, and then they make the next H and step worse still.
-        """
 
-        def fitted(multipliers: Array) -> Array:
-            others = jnp.where(problem.is_eq, 0, multipliers)
-            pull = point.lagrangian_gradient(jnp.ones_like(point.f), others)
-            found = self.qp.balance(workspace, point.jacobian, scale, pull)
-            return jnp.where(problem.is_eq & jnp.isfinite(found), found, others)
+def ask(state: State) -> AskHessian:
+    """The request that comes before step 2."""
+    weights = jnp.append(state.merit.objective_weight, state.hessian.multipliers)
+    return AskHessian(state.step.pending, state.point.x, weights)
 
-        return memory._replace(
-            multipliers=when(stale if problem.n_eq else False, fitted, memory.multipliers)
-        )
 
-    def bequeath(self, memory: Lagrangian) -> Array:
-        return memory.damping[:0]
+def damped(sizes: Sizes, state: State, hessian: Any) -> Symmetric:
+    """The reply as step 2's H. While f counts, `fitted` leaves little that need stand in."""
+    damping = state.hessian.damping
+    damping = jnp.where(state.merit.optimising, FADING**2 * damping, damping)
+    return hessian.plus_diagonal(jnp.where(sizes.m > 0, damping, 0))
 
-    def inherit(self, legacy: Array, n: int, multipliers: Array) -> tuple[Lagrangian, Array]:
-        return Lagrangian(multipliers, jnp.zeros(n, legacy.dtype)), jnp.asarray(True)
+
+def fitted(setup: Setup, state: State) -> Lagrangian:
+    """Step 6 by least squares, for the equalities.
+
+    A QP's multipliers also balance Hp. After a long step they can have the wrong sign, as if a
+    hanging chain were in compression, and then they make the next H and step worse still.
+    """
+    point, memory, is_eq = state.point, state.hessian, setup.sizes.is_eq(state.point.c)
+    others = jnp.where(is_eq, 0, memory.multipliers)
+    pull = point.lagrangian_gradient(jnp.ones_like(point.f), others)
+    found = setup.qp.balance(state.workspace, point.jacobian, state.scales.variables, pull)
+    return memory._replace(multipliers=jnp.where(is_eq & jnp.isfinite(found), found, others))

@@ -1,7 +1,7 @@
 """Limited-memory BFGS: the last few steps, applied to a diagonal that also learns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -47,9 +47,6 @@ class LimitedMemory:
         zeros = jnp.zeros((PAIRS, diagonal.size), diagonal.dtype)
         return Pairs(zeros, LowRank(diagonal, zeros, zeros))
 
-    def matrix(self, memory: Pairs, *_: Any) -> LowRank:
-        return memory.matrix
-
     def update(self, memory: Pairs, secant: Secant) -> tuple[Pairs, Array]:
         s, y, hs = secant.s, secant.y, memory.matrix.times(secant.s)
         ratio = (s @ y) / (s @ hs)
@@ -58,7 +55,7 @@ class LimitedMemory:
         work = s @ y
         s, y = s / jnp.sqrt(work), y / jnp.sqrt(work)
         updated = _compact(
-            _next_base(memory.matrix.base, s, y),
+            jnp.where(secant.is_variable, _next_base(memory.matrix.base, s, y), 1),
             jnp.concatenate([memory.steps[1:], s[None]]),
             jnp.concatenate([memory.matrix.added[1:], y[None]]),
         )
@@ -67,13 +64,5 @@ class LimitedMemory:
         usable = informative & all_finite(base, jnp.vdot(removed, removed))
         return select(usable, updated, memory), usable | ~informative
 
-    def refit(self, memory: Pairs, *_: Any) -> Pairs:
-        return memory
-
-    def bequeath(self, memory: Pairs) -> Array:
-        base, changes, _ = memory.matrix
-        return jnp.concatenate([base, memory.steps.ravel(), changes.ravel()])
-
-    def inherit(self, legacy: Array, n: int, _: Array) -> tuple[Pairs, Array]:
-        memory = _compact(legacy[:n], *legacy[n:].reshape(2, PAIRS, n))
-        return memory, all_finite(memory.matrix.removed)
+    def resumed(self, memory: Pairs, _: Array) -> tuple[Pairs, Array]:
+        return memory, jnp.asarray(True)

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._method.state import Point, Tolerances
-from jaxsqp._problem.flat import Problem
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import Point
 
 MARGIN_ROUNDINGS = 0.5  # within the QP's noise, so that opposed rows stay consistent
 
 
-def margin(problem: Problem, rounding: Array, tolerances: Tolerances) -> Array:
+def margin(setup: Setup, rounding: Array) -> Array:
     """Aim inside each inequality that rounding alone could leave visibly violated."""
-    coarse = (rounding > tolerances.feasibility_tol) & ~problem.is_eq
+    coarse = (rounding > setup.tolerances.feasibility_tol) & ~setup.sizes.is_eq(rounding)
     return jnp.where(coarse, MARGIN_ROUNDINGS * rounding, 0)
 
 

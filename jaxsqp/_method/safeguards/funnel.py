@@ -2,30 +2,30 @@
 
 Φ charges every row at the rate of the worst one. With thousands of rows, that refuses
 good steps which even the second-order correction cannot save. So a step may also pass by
-lowering the Lagrangian, if θ stays within an allowance. The allowance shrinks at each use,
+lowering the Lagrangian, if θ stays within a funnel. The funnel narrows at each use,
 so the rises in Φ have a finite sum and the paper's argument for convergence still holds.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._method.state import Merit, Point, Step
+from jaxsqp._method.requests import Values
+from jaxsqp._method.state import State
 
-FIRST_ALLOWANCE = 0.1
+FIRST_WIDTH = 0.1
 SHRINKAGE = 0.7
 SHARE = 0.1  # of its predicted decrease that the Lagrangian must achieve
 
 
-def excuses(
-    merit: Merit, step: Step, multipliers: Array, old: Point, new: Point, theta: Array
-) -> Array:
+def excuses(state: State, new: Values, theta: Array) -> Array:
     """Whether to accept a point that fails (15). `theta` is the violation there."""
+    old, step, multipliers = state.point, state.step, state.duals.multipliers
     achieved = old.f - new.f + multipliers @ (old.c - new.c)
     predicted = -step.alpha * (old.lagrangian_gradient(jnp.ones_like(theta), multipliers) @ step.p)
     falls = (predicted > 0) & (achieved >= SHARE * predicted)
-    return falls & (theta <= merit.allowance) & step.genuine & (merit.objective_weight > 0)
+    return falls & (theta <= state.funnel_width) & step.inelastic & state.merit.optimising
 
 
-def narrowed(merit: Merit, excused: Array) -> Merit:
-    """The merit with the allowance that is left after a step."""
-    return merit._replace(allowance=merit.allowance * jnp.where(excused, SHRINKAGE, 1))
+def narrowed(width: Array, excused: Array) -> Array:
+    """The width that is left after a step."""
+    return width * jnp.where(excused, SHRINKAGE, 1)

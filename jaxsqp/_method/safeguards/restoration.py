@@ -9,8 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, first_true
-from jaxsqp._method.state import Merit, Phase, Scales, Setbacks, Step
+from jaxsqp._arrays import epsilon, first_true, select
+from jaxsqp._method.safeguards.records import Restoration
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import Phase, State
 from jaxsqp._method.stopping import Verdict
 
 STARVATION = -0.575  # the penalty dwarfs f when its slope is ε to this power of all of f's
@@ -22,26 +24,37 @@ class Turn(NamedTuple):
 
     phase: Array
     jump: Array
-    returned: Array  # the last jump led back to the same violation
     infeasible: Array
+    record: Restoration
 
 
-def is_starved(merit: Merit, theta: Array, step: Step, scales: Scales, setbacks: Setbacks) -> Array:
+def review(state: State) -> Restoration:
+    """The record after a search along the QP's step."""
+    step, last = state.step, state.restoration
+    cases = (step.shortfall > 0, step.shortfall), (step.zeta == 0, jnp.inf)
+    return last._replace(shortfall=first_true(*cases, otherwise=last.shortfall))
+
+
+def is_starved(setup: Setup, state: State) -> Array:
     """Whether the step stays infeasible though the penalty dwarfs f, or the rows conflict again."""
-    unit = jnp.where(scales.slope > 0, scales.slope, 1) * scales.variables.size
+    merit, step, theta = state.merit, state.step, state.merit.theta(setup, state.point.c)
+    # The paper's μ starts at 1 whatever f is, so it must dwarf that as well as f's slope.
+    slope = state.scales.slope if setup.options.safeguards else jnp.maximum(state.scales.slope, 1)
+    unit = jnp.where(slope > 0, slope, 1) * setup.sizes.n
     starved = (merit.slope(theta) > epsilon(theta) ** STARVATION * unit) & (step.zeta > theta / 2)
-    starved |= step.shortfall > SAME_CONFLICT * setbacks.shortfall
-    return starved & (merit.objective_weight > 0)
+    starved |= step.shortfall > SAME_CONFLICT * state.restoration.shortfall
+    return starved & merit.optimising
 
 
 def next_phase(
-    setbacks: Setbacks, verdict: Verdict, theta: Array, starved: Array, exhausted: Array
+    state: State, verdict: Verdict, theta: Array, starved: Array, exhausted: Array
 ) -> Turn:
     """`exhausted` says that no remedy for a stall is left in this phase."""
-    phase, stuck = setbacks.phase, ~verdict.feasible & (verdict.level | exhausted)
+    phase, last = state.merit.phase, state.restoration
+    stuck = ~verdict.feasible & (verdict.level | exhausted)
     cornered = stuck & ((phase == Phase.RESTORE) | ((phase == Phase.CONFIRM) & verdict.level))
-    returned = (phase == Phase.CONFIRM) & (theta > 0.99 * setbacks.stationary_theta)
-    confirmed = returned & setbacks.returned
+    returned = (phase == Phase.CONFIRM) & (theta > 0.99 * last.stationary_theta)
+    confirmed = returned & last.returned
     following = first_true(
         (verdict.feasible, Phase.OPTIMISE),
         ((phase == Phase.OPTIMISE) & (starved | exhausted | verdict.diverged), Phase.RESTORE),
@@ -49,4 +62,6 @@ def next_phase(
         (cornered, Phase.CONFIRM),
         otherwise=phase,
     )
-    return Turn(following, cornered & ~confirmed, returned, stuck & (phase == Phase.SETTLE))
+    jump = cornered & ~confirmed
+    record = select(jump, last._replace(stationary_theta=theta, returned=returned), last)
+    return Turn(following, jump, stuck & (phase == Phase.SETTLE), record)

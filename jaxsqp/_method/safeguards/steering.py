@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest, tiny
-from jaxsqp._method.state import Merit, Step
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import Merit, State, Step
 
 SHARE_LEFT = 0.01  # of θ, that a step may leave in the linearised rows
 FACTOR = 10.0
@@ -17,12 +18,11 @@ EXCESSIVE = 10.0
 LEAST_NEEDED = 1e-2  # of f's slope, when no constraint is active
 
 
-def most_mu(merit: Merit, step: Step) -> Array:
+def most_mu(setup: Setup, state: State) -> Array:
     """As far as steering could raise μ. Along a chain of m rows, ‖λ‖₁ may be m² times as large."""
-    rows = max(merit.row_weights.size, 1)
-    return merit.mu * jnp.where(
-        (step.solves == 0) & (merit.objective_weight > 0), FACTOR**MOST_RAISES * rows**2, 1
-    )
+    merit, rows = state.merit, jnp.maximum(setup.sizes.m, 1).astype(state.merit.mu.dtype)
+    may_raise = (state.step.solves == 0) & merit.optimising
+    return merit.mu * jnp.where(may_raise, FACTOR**MOST_RAISES * rows**2, 1)
 
 
 def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> tuple[Merit, Array]:
@@ -33,12 +33,14 @@ def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> 
     return steered, violated & helped & (last.solves < MOST_RAISES)
 
 
-def relax(merit: Merit, genuine: Array, norm: Array, slope: Array) -> Merit:
+def relax(state: State, merit: Merit, norm: Array) -> Merit:
     """Bring a parameter far above the multipliers' need halfway back, on a logarithmic scale."""
-    needed = jnp.maximum(norm, LEAST_NEEDED * slope)
+    needed = jnp.maximum(
+        norm, LEAST_NEEDED * largest(state.point.gradient * state.scales.variables)
+    )
 
     def relaxed(value: Array) -> Array:
-        excessive = genuine & (value > EXCESSIVE * needed) & (needed > tiny(needed))
+        excessive = state.step.inelastic & (value > EXCESSIVE * needed) & (needed > tiny(needed))
         return jnp.where(excessive, jnp.sqrt(value) * jnp.sqrt(needed), value)
 
     return merit._replace(mu=relaxed(merit.mu), nu=relaxed(merit.nu))

@@ -4,36 +4,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest
-from jaxsqp._method.state import Scales
+from jaxsqp._method.setup import Setup
+from jaxsqp._method.state import State, Step
 
 FIRST_RADII = (2.0, 20.0)
 RADIUS_RANGE = (1e-2, 1e3)
 CUT_HARD = 1e-2  # α
 
 
-def first_radius(n: int) -> float:
+def first_radius(setup: Setup) -> Array:
     """The more variables there are, the further the furthest of them has to move."""
-    return min(max(n**0.5 / 2, FIRST_RADII[0]), FIRST_RADII[1])
+    return jnp.clip(jnp.sqrt(setup.sizes.n.astype(setup.lower.dtype)) / 2, *FIRST_RADII)
 
 
-def step_limit(scales: Scales) -> Array:
-    """The bound (14), drawn in."""
-    return scales.radius * scales.variables
-
-
-def next_radius(radius: Array, alpha: Array, move: Array, unmet: Array) -> Array:
+def next_radius(setup: Setup, state: State, s: Array) -> Array:
     """Widen the region after a full step, and narrow it towards a shortened one.
 
-    If the QP left the rows `unmet`, a narrower region would only put them further out of reach.
+    If the QP left the rows unmet, a narrower region would only put them further out of reach.
     But a step that was cut hard shows that the linearised rows are not worth reaching.
     """
-    reach = largest(move)
-    least = jnp.where(unmet & (alpha > CUT_HARD), jnp.full_like(reach, first_radius(move.size)), 0)
+    radius, alpha, reach = state.trust_radius, state.step.alpha, largest(s / state.scales.variables)
+    unmet = (state.step.zeta > 0) & state.merit.optimising
+    least = jnp.where(unmet & (alpha > CUT_HARD), first_radius(setup), 0)
     wider, narrower = jnp.maximum(radius, 4 * reach), jnp.maximum(radius / 4, 2 * reach)
     return jnp.clip(jnp.maximum(jnp.where(alpha == 1, wider, narrower), least), *RADIUS_RANGE)
 
 
-def interpolate(alpha: Array, decrease: Array, achieved: Array) -> Array:
+def interpolate(step: Step, achieved: Array) -> Array:
     """The next α: the minimum of a parabola through the trial, in place of half."""
+    alpha, decrease = step.alpha, step.decrease
     share = 0.5 * alpha * decrease / (alpha * decrease - achieved)
     return alpha * jnp.where(jnp.isfinite(achieved) & (share > 0), jnp.clip(share, 0.1, 0.5), 0.25)

@@ -34,18 +34,18 @@ class ActiveSet:
         if not self.definite:
             return self._solve_indefinite(qp, guess)
         hessian: Any = qp.hessian
-        whitened, held = whiten(qp, hessian.inverse_root), guess.working_set
+        whitened, held = whiten(qp, hessian.inverse_root), guess.working_set.ravel()
         if workspace is None:
-            basis = empty_basis(qp.gradient.size + 1, held.size, qp.gradient.dtype)
+            basis = empty_basis(qp.size, held.size, qp.gradient.dtype)
         else:
             basis = workspace = head_start.refresh(whitened, hessian.root, held, workspace)
-        return self._solve(qp, whitened, guess, basis), workspace
+        return self._solve(whitened, guess, basis), workspace
 
     def _solve_indefinite(self, qp: LinfQP, guess: Duals) -> tuple[QPSolution, Duals]:
         convex = convexify(qp, guess)
         whitened = whiten(qp, convex.inverse_root)
-        basis = head_start.cut_off(whitened, guess.working_set, convex.pinned)
-        solution = self._solve(qp, whitened, guess, basis)
+        basis = head_start.cut_off(whitened, guess, convex.pinned)
+        solution = self._solve(whitened, guess, basis)
         # What a row's stiffening bore is part of its multiplier for H itself.
         found = solution.duals.multipliers
         whole = found + convex.stiffening * qp.jacobian.times(solution.p)
@@ -53,20 +53,17 @@ class ActiveSet:
         duals = solution.duals._replace(multipliers=found)
         return solution._replace(duals=duals, nonconvex=convex.nonconvex), duals
 
-    def _solve(self, qp: LinfQP, whitened: WhitenedQP, guess: Duals, basis: Basis) -> QPSolution:
-        held, n = guess.working_set, qp.gradient.size
+    def _solve(self, whitened: WhitenedQP, guess: Duals, basis: Basis) -> QPSolution:
+        qp, held = whitened.original, guess.working_set.ravel()
         basis = head_start.with_zeta(whitened, held, basis)
         if self.use_osqp:
-            held, basis = admm.working_set(
-                whitened, qp.n_eq, held, qp.spread(guess.multipliers), basis
-            )
-        (w, y, multipliers, _), held = solve_from(whitened, held, basis)
-        first, second = qp.fold(multipliers)
+            held, basis = admm.working_set(whitened, held, guess.multipliers, basis)
+        (w, y, found, _), held = solve_from(whitened, held, basis)
+        found = found.reshape(2, -1)
         # Rounding can make the search cycle. Multipliers that then break (13) mean nothing.
-        most = qp.mu + qp.nu * jnp.abs(w[0]) + multipliers[n + 1]
-        sound = jnp.sum(first + second) <= 2 * most
-        duals = Duals(jnp.where(sound, first - second, guess.multipliers), held)
-        at_lower, at_upper, _ = duals.members(n)
+        sound = jnp.sum(found[:, qp.size :]) <= 2 * (qp.mu + qp.nu * jnp.abs(w[0]) + found[1, 0])
+        duals = Duals(jnp.where(sound, qp.of_rows(found), guess.multipliers), held.reshape(2, -1))
+        at_lower, at_upper, _ = duals.members()
         p = jnp.where(at_lower, qp.lower, jnp.where(at_upper, qp.upper, w[1:]))
         return QPSolution(
             p=jnp.clip(p, qp.lower, qp.upper),
@@ -74,7 +71,7 @@ class ActiveSet:
             duals=duals,
             raised_mu=jnp.asarray(False),
             shortfall=jnp.zeros_like(qp.mu),
-            cap_multiplier=multipliers[n + 1],
+            cap_multiplier=found[1, 0],
             curvature=y[1:] @ y[1:],
             nonconvex=jnp.asarray(False),
             finished=jnp.asarray(True),
@@ -85,7 +82,7 @@ class ActiveSet:
         return scale * (basis.by_slot(change) @ basis.vectors)[: scale.size]
 
     def balance(self, workspace: Duals, jacobian: Any, scale: Array, pull: Array) -> Array:
-        at_lower, at_upper, rows = workspace.members(scale.size)
+        at_lower, at_upper, rows = workspace.members()
         scale = jnp.where(at_lower | at_upper, 0, scale)
         basis = active_basis(jacobian.array * scale, rows)
         return -basis.by_constraint(basis.vectors[:, : scale.size] @ (pull * scale))

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxsqp._arrays import epsilon
 from jaxsqp._qp.active_set.basis import Basis, admit_all, release_all
 from jaxsqp._qp.active_set.whitened import WhitenedQP
+from jaxsqp._qp.linf import LinfQP
 from jaxsqp._qp.osqp import BoxQP, admm_step
 
 MOST_STEPS = 6
@@ -27,13 +28,14 @@ def _step(qp: WhitenedQP, basis: Basis, multipliers: Array) -> Array:
     """The multipliers after a step that is stiff on the basis' constraints."""
     vectors, taken, admitted = basis.vectors, basis.taken, basis.admitted
     rho = epsilon(vectors) ** STIFFNESS * jnp.sum(vectors**2, axis=1)
-    give = jnp.where(taken, 1 / rho, 0)
+    inverse_rho = jnp.where(taken, 1 / rho, 0)
 
     def solve(right: Array) -> Array:
         """Exact along the free slots, and to second order in 1/ρ along the taken ones."""
         coordinates = vectors @ right
-        first = give * coordinates
-        return jnp.where(taken, first - give * (vectors @ (first @ vectors)), coordinates) @ vectors
+        first = inverse_rho * coordinates
+        second = inverse_rho * (vectors @ (first @ vectors))
+        return jnp.where(taken, first - second, coordinates) @ vectors
 
     upper = qp.limits + jnp.where(admitted, 0, qp.noise)
     box = BoxQP(
@@ -47,29 +49,28 @@ def _step(qp: WhitenedQP, basis: Basis, multipliers: Array) -> Array:
     return admm_step(box, basis.by_constraint(rho), solve, *start)[1]
 
 
-def _one_side_each(found: Array, admitted: Array, n_eq: int) -> Array:
+def _one_side_each(qp: LinfQP, found: Array, admitted: Array) -> Array:
     """While ζ = 0, an equality that stays held on one side is met on the other too."""
-    others, sides = jnp.split(found, [found.size - 2 * n_eq])
-    stays = (found & admitted)[others.size :].reshape(2, n_eq)
-    return jnp.append(others, sides & ~(found[0] & stays[::-1].ravel()))
+    stays = (found & admitted).reshape(2, -1) & (qp.columns >= qp.size)
+    return found & ~(found[0] & stays[::-1].ravel())
 
 
-def working_set(
-    qp: WhitenedQP, n_eq: int, held: Array, multipliers: Array, basis: Basis
-) -> tuple[Array, Basis]:
-    """Step from the last QP's working set and multipliers until the set stays as it is."""
+def working_set(qp: WhitenedQP, held: Array, of_rows: Array, basis: Basis) -> tuple[Array, Basis]:
+    """Step from the last QP's working set and rows' multipliers until the set stays as it is."""
+    original = qp.original
 
     def step(last: _Progress) -> _Progress:
         basis, _ = admit_all(last.basis, last.held & ~last.basis.admitted, qp.normal)
         multipliers = _step(qp, basis, last.multipliers)
-        held = _one_side_each(multipliers > 0, basis.admitted, n_eq)
+        held = _one_side_each(original, multipliers > 0, basis.admitted)
         # Far more than can be independent is no guess, and would only churn the basis.
-        held = jnp.where(jnp.sum(held) > basis.taken.size + SURPLUS, last.held, held)
+        held = jnp.where(jnp.sum(held) > original.sizes.n + 1 + SURPLUS, last.held, held)
         changed = jnp.any(held != last.held)
         return _Progress(release_all(basis, ~held), held, multipliers, last.steps + 1, changed)
 
-    first = _Progress(
-        basis, held & jnp.isfinite(qp.limits), multipliers, jnp.int32(0), jnp.asarray(True)
-    )
+    # What the rows leave of μ is the multiplier of ζ ≥ 0.
+    start = jnp.maximum(original.signs * jnp.pad(of_rows, (original.size, 0)), 0).ravel()
+    start = jnp.where(jnp.arange(start.size) == 0, jnp.maximum(original.mu - start.sum(), 0), start)
+    first = _Progress(basis, held & jnp.isfinite(qp.limits), start, jnp.int32(0), jnp.asarray(True))
     found = lax.while_loop(lambda last: last.changed & (last.steps < MOST_STEPS), step, first)
     return found.held, found.basis

@@ -71,8 +71,8 @@ def admit(basis: Basis, constraint: Array, normal: Array, size: Array) -> tuple[
     here = independent & (jnp.arange(taken.size, dtype=slot.dtype) == slot)
     # An infinite `signed` makes both vectors zero, and so leaves the basis as it is.
     direction = (outside / signed) @ basis.vectors
-    own = read_apart(basis.vectors, slot)
-    dual, mirror = direction / signed, (direction + own) / (signed + pivot)
+    replaced = read_apart(basis.vectors, slot)
+    dual, mirror = direction / signed, (direction + replaced) / (signed + pivot)
     vectors = basis.vectors - coordinates[:, None] * jnp.where(taken[:, None], dual, mirror)
     entered = independent & (jnp.arange(basis.slot.size, dtype=slot.dtype) == constraint)
     updated = Basis(

@@ -67,10 +67,9 @@ class _Model(NamedTuple):
     pull: Array  # the largest free entry of ∇L, which vanishes at a solution
 
 
-def _model(qp: LinfQP, guess: Duals) -> _Model:
-    stored: Any = qp
+def _model(qp: Any, guess: Duals) -> _Model:
     n, scale, eps = qp.gradient.size, qp.scale, epsilon(qp.gradient)
-    at_lower, at_upper, held = guess.members(n)
+    at_lower, at_upper, held = guess.members()
     # Where f is flat or does not count, the rows' slope stands in for its own.
     slope, of_rows = largest(qp.gradient * scale), largest(qp.jacobian.row_sizes(scale))
     slope = jnp.where(slope > tiny(slope), slope, qp.mu * jnp.maximum(of_rows, eps))
@@ -78,10 +77,10 @@ def _model(qp: LinfQP, guess: Duals) -> _Model:
     pressed = jnp.where(pull > 0, at_lower & (qp.lower == 0), at_upper & (qp.upper == 0))
     pinned = (pressed & (jnp.abs(pull) > eps**0.5 * slope)) | (qp.lower == qp.upper)
     scale, margin = jnp.where(pinned, 0, scale), ((0, 0), (0, padded(n) - n))
-    normals = stored.jacobian.array * scale
+    normals = qp.jacobian.array * scale
     squares = jnp.sum(normals**2, axis=1)
     return _Model(
-        hessian=jnp.pad(scale[:, None] * stored.hessian.array * scale, margin),
+        hessian=jnp.pad(scale[:, None] * qp.hessian.array * scale, margin),
         normals=jnp.pad(normals, margin),
         weights=jnp.where(held & (squares > tiny(squares)), 1 / squares, 0),
         pinned=pinned,
@@ -130,14 +129,14 @@ def convexify(qp: LinfQP, guess: Duals) -> Convex:
     """For a QP whose H and J are `Dense`."""
     model, n, eps = _model(qp, guess), qp.gradient.size, epsilon(qp.gradient)
     diagonal, least_across = qp.hessian.diagonal() * qp.scale**2, eps**LEAST_ACROSS * model.slope
-    own, across_rows = jnp.maximum(jnp.abs(diagonal), least_across), _across_rows(model)
+    stiffness, across_rows = jnp.maximum(jnp.abs(diagonal), least_across), _across_rows(model)
     # As in the wide QP, a few concave variables must not make the shift damp all the others.
-    concavity, flattening = jnp.maximum(-diagonal, 0), FLATTENING * jnp.mean(own)
+    concavity, flattening = jnp.maximum(-diagonal, 0), FLATTENING * qp.sizes.mean(stiffness)
     identity = jnp.eye(n, padded(n), dtype=bool)
 
     def attempt(last: _Attempt) -> _Attempt:
         added = last.shift + jnp.minimum(last.shift / flattening, 1) * concavity
-        added = jnp.where(identity, jnp.where(model.pinned, own, added)[:, None], 0)
+        added = jnp.where(identity, jnp.where(model.pinned, stiffness, added)[:, None], 0)
         done = _eliminate(model.hessian + last.across * across_rows + added, ~model.pinned)
         return _stiffer(model, last._replace(done=done, number=last.number + 1), flattening)
 
@@ -145,12 +144,12 @@ def convexify(qp: LinfQP, guess: Duals) -> Convex:
     done, across, shift, _ = lax.while_loop(
         lambda last: (last.done.failure < n) & (last.number < MOST_ATTEMPTS),
         attempt,
-        _Attempt(_Elimination(model.hessian, own, none), least_across, least, none),
+        _Attempt(_Elimination(model.hessian, stiffness, none), least_across, least, none),
     )
     triangle = jnp.where(identity, 1, jnp.triu(done.matrix))[:, :n]
     return Convex(
         inverse_root=qp.scale[:, None] * triangle * lax.rsqrt(done.pivots),
         pinned=model.pinned,
         stiffening=across * model.weights,
-        nonconvex=shift > 10 * eps**0.5 * jnp.maximum(jnp.mean(own), model.slope),
+        nonconvex=shift > 10 * eps**0.5 * jnp.maximum(qp.sizes.mean(stiffness), model.slope),
     )

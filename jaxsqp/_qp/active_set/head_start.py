@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxsqp._arrays import epsilon, largest, tiny, when
 from jaxsqp._qp.active_set.basis import Basis, admit_all, empty_basis, padded, release_all
 from jaxsqp._qp.active_set.whitened import WhitenedQP
+from jaxsqp._qp.linf import Duals
 
 FEWEST_VARIABLES = 16  # with fewer, the saving does not repay the longer compilation
 STALE_ROUNDINGS = 1024
@@ -18,13 +19,13 @@ CARRY, SHRINK, GROW, DONE = range(4)
 
 def with_zeta(qp: WhitenedQP, guess: Array, bounds: Basis) -> Basis:
     """A basis of bounds on p, and of ζ ≥ 0 if that is guessed. It has slot 0 to itself."""
-    corner = qp.factor[0, 0]
+    of_zeta = qp.factor[0, 0]
 
     def first(array: Array, value: Array | int) -> Array:
-        own = jnp.where(guess[0], value, array[(0,) * array.ndim]).astype(array.dtype)
-        return lax.dynamic_update_slice(array, own.reshape((1,) * array.ndim), (0,) * array.ndim)
+        corner = jnp.where(guess[0], value, array[(0,) * array.ndim]).astype(array.dtype)
+        return lax.dynamic_update_slice(array, corner[(None,) * array.ndim], (0,) * array.ndim)
 
-    values: list[Array | int] = [-1 / corner, 0, 0, jnp.minimum(corner, qp.row_size)]
+    values: list[Array | int] = [-1 / of_zeta, 0, 0, jnp.minimum(of_zeta, qp.row_size)]
     return Basis(*map(first, bounds, values))
 
 
@@ -33,24 +34,23 @@ def _on_bounds(qp: WhitenedQP, duals: Array, taken: Array, working_set: Array) -
 
     `duals` has their rows of the inverse of the factor, and the other rows of the identity.
     """
-    size, taken = qp.gradient.size, jnp.pad(taken, (1, 0))
-    index, upper = jnp.arange(size, dtype=jnp.int32), working_set[size : 2 * size]
+    size, width, taken = qp.gradient.size, working_set.size // 2, jnp.pad(taken, (1, 0))
+    index, upper = jnp.arange(size, dtype=jnp.int32), working_set[width : width + size]
     vectors = jnp.where(upper[:, None], 1, -1) * jnp.pad(duals, ((1, 0), (1, padded(size) - size)))
-    sides = [jnp.where(on & taken, index, -1) for on in (~upper, upper)]
+    slots = jnp.where(jnp.stack([~upper, upper]) & taken, index, -1)
     return Basis(
         vectors=jnp.where((index[:, None] == 0) & (jnp.arange(padded(size)) == 0), 1, vectors),
-        owner=jnp.where(taken, jnp.where(upper, index + size, index), -1),
-        slot=jnp.pad(jnp.concatenate(sides), (0, working_set.size - 2 * size), constant_values=-1),
+        owner=jnp.where(taken, jnp.where(upper, index + width, index), -1),
+        slot=jnp.pad(slots, ((0, 0), (0, width - size)), constant_values=-1).ravel(),
         size=jnp.where(taken, jnp.pad(qp.bound_sizes, (1, 0)), 0),
     )
 
 
-def cut_off(qp: WhitenedQP, guess: Array, pinned: Array) -> Basis:
+def cut_off(qp: WhitenedQP, guess: Duals, pinned: Array) -> Basis:
     """The basis of the guessed bounds on variables that the factor couples to no other."""
-    size = qp.gradient.size
-    pinned &= guess[1:size] | guess[size + 1 : 2 * size]
+    pinned &= jnp.logical_or(*guess.members()[:2])
     duals = jnp.diag(jnp.where(pinned, 1 / jnp.diagonal(qp.factor)[1:], 1))
-    return _on_bounds(qp, duals, pinned, guess)
+    return _on_bounds(qp, duals, pinned, guess.working_set.ravel())
 
 
 def _rescaled(qp: WhitenedQP, basis: Basis) -> tuple[Basis, Array]:
@@ -67,8 +67,7 @@ def _rescaled(qp: WhitenedQP, basis: Basis) -> tuple[Basis, Array]:
 
 def refresh(qp: WhitenedQP, root: Array, guess: Array, last: Basis) -> Basis:
     """The basis of the guessed bounds that x is on, or of them all if many are not yet reached."""
-    size, index = last.owner.size, jnp.arange(guess.size)
-    guessed = guess & jnp.isfinite(qp.limits) & (index < 2 * size) & (index % size > 0)
+    size, guessed = last.owner.size, guess & jnp.isfinite(qp.limits) & qp.is_bound
 
     def count(mask: Array) -> Array:
         return jnp.sum(mask, dtype=jnp.int32)

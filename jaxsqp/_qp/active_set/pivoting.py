@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsqp._arrays import entry, epsilon, largest, position, tiny
 from jaxsqp._qp.active_set.basis import Basis, admit_all, release_all
-from jaxsqp._qp.active_set.whitened import WhitenedQP
+from jaxsqp._qp.active_set.whitened import WhitenedQP, both_sides
 
 FEASIBILITY_ROUNDINGS = 8
 PIVOT_ROUNDINGS = 256
@@ -105,10 +105,9 @@ def _exchange(
 def solve_from(qp: WhitenedQP, guess: Array, basis: Basis) -> tuple[Vertex, Array]:
     """The solution and its working set, from a guessed one. `basis` holds part of the guess."""
     size, count, dtype = qp.gradient.size, guess.size, qp.gradient.dtype
-    widths = jnp.concatenate([jnp.ones(2 * size, dtype), jnp.abs(qp.rows).sum(axis=1)])
+    widths = both_sides(jnp.append(jnp.ones(size, dtype), 1 + jnp.abs(qp.rows).sum(axis=1)))
     no, no_one = jnp.asarray(False), jnp.zeros(count, bool)
     index = jnp.arange(count, dtype=jnp.int32)
-    is_bound = (index < 2 * size) & (index % size > 0)
 
     def one_pass(search: _Search) -> _Search:
         last = search.change
@@ -117,7 +116,7 @@ def solve_from(qp: WhitenedQP, guess: Array, basis: Basis) -> tuple[Vertex, Arra
         vertex = _move_to_vertex(qp, basis, search.vertex)
 
         magnitude = jnp.abs(vertex.w)
-        terms = jnp.concatenate([magnitude, magnitude, jnp.abs(qp.rows) @ magnitude])
+        terms = both_sides(jnp.append(magnitude, magnitude[0] + jnp.abs(qp.rows) @ magnitude))
         rounding = FEASIBILITY_ROUNDINGS * epsilon(terms) * (terms + jnp.abs(qp.limits))
         tolerance = qp.noise + rounding
         violated = (vertex.excess > jnp.maximum(tolerance, last.forgiven)) & ~basis.admitted
@@ -128,7 +127,7 @@ def solve_from(qp: WhitenedQP, guess: Array, basis: Basis) -> tuple[Vertex, Arra
         refining = inexact & ~(search.refining | dependent)
         negative = jnp.any(vertex.multipliers < 0) & ~(refining | dependent)
         adding = jnp.any(violated) & ~refining
-        wrong = is_bound & (violated | (vertex.multipliers < 0))
+        wrong = qp.is_bound & (violated | (vertex.multipliers < 0))
         bold = (search.passes < BOLD_PASSES) & (jnp.sum(wrong, dtype=jnp.int32) > 1)
         bold &= ~(refining | dependent)
 
@@ -157,7 +156,8 @@ def solve_from(qp: WhitenedQP, guess: Array, basis: Basis) -> tuple[Vertex, Arra
         optimal=jnp.asarray(False),
     )
     # Far more passes than exact arithmetic needs in practice; rounding can cycle.
-    max_passes = 50 + 10 * size + min(count, 10 * size)
+    n, m, n_eq = qp.original.sizes
+    max_passes = 50 + 12 * (n + 1) + jnp.minimum(m + n_eq, 8 * (n + 1))
     end = lax.while_loop(lambda s: ~s.optimal & (s.passes < max_passes), one_pass, start)
     vertex = end.vertex._replace(multipliers=jnp.maximum(end.vertex.multipliers, 0))
     return vertex, end.basis.admitted

@@ -16,14 +16,14 @@ from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution
 from jaxsqp._qp.wide import polish
 from jaxsqp._qp.wide.iterate import Iterate, Outcome, before_any
 from jaxsqp._qp.wide.newton import side_weights
-from jaxsqp._qp.wide.sides import Sides, as_list, as_table, measure
+from jaxsqp._qp.wide.sides import Sides, measure
 from jaxsqp._qp.wide.steps import Settings, step
 
 CARRIED = 0.1  # of its shift, with which the next QP begins
 SETTLED = 3  # changes to the working set, up to which the next QP tries it as a guess
 SHIFT_DECAY = 0.2  # from one QP to the next
 
-Workspace = tuple[Iterate, Array]  # and each column's firmness: how much stiffer than H it was
+Workspace = tuple[Iterate, Array]  # and each column's last weight, relative to H's stiffness
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,25 +34,24 @@ class Wide:
     settings: Settings
 
     def workspace(self, duals: Duals, x: Array) -> Workspace:
-        held = as_table(duals.working_set, x.size, duals.multipliers.size)
+        held = duals.working_set
         at = before_any(held, x.dtype, x.size + 1)
         return at, side_weights(at._replace(held=held[0] | held[1]), 1.0, at.interior)[0]
 
     def _begin(self, sides: Sides, guess: Duals, last: Iterate) -> Iterate:
         """The first iterate of a QP, from the solution of the last one."""
-        qp, usable = sides.qp, last.outcome > Outcome.FAILED
-        guessed = as_table(guess.working_set, qp.gradient.size, qp.values.size)
+        qp, guessed, usable = sides.qp, guess.working_set, last.outcome > Outcome.FAILED
         held, elastic = polish.completed(sides, guessed)
-        of_bounds = (last.multipliers[1] - last.multipliers[0])[: sides.size]
-        known = ((guessed[0] | guessed[1]) & (sides.columns > 0))[: sides.size] & usable
+        of_bounds = (last.multipliers[1] - last.multipliers[0])[: qp.size]
+        known = ((guessed[0] | guessed[1]) & (qp.columns > 0))[: qp.size] & usable
         signed = jnp.append(jnp.where(known, of_bounds, 0), guess.multipliers)
-        multipliers = jnp.maximum(sides.signs * signed, 0)
+        multipliers = jnp.maximum(qp.signs * signed, 0)
         # A singular H, as of a linear problem, must still factorise.
         least = 0 if self.definite else epsilon(signed) * sides.stiffness
         # The shift of a QP that failed may be huge. That of a definite H answered only rounding.
         lasts = usable & (not self.definite)
-        shift, likely = (jnp.where(lasts, own, 0) for own in (last.shift, last.likely_shift))
-        return before_any(held, signed.dtype, sides.size)._replace(
+        shift, likely = (jnp.where(lasts, old, 0) for old in (last.shift, last.likely_shift))
+        return before_any(held, signed.dtype, qp.size)._replace(
             multipliers=jnp.where(sides.equations(elastic), held * signed, multipliers),
             elastic=elastic,
             mu=qp.mu,
@@ -87,27 +86,29 @@ class Wide:
         moves = jnp.sum(at.held != first.held, dtype=at.changes.dtype)
         at = at._replace(changes=jnp.where(going(at), at.changes, moves))
         weights = side_weights(at, sides.compliance, at.interior & sides.inequalities(at.elastic))
-        firmness = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
-        return _solution(sides, at, guess), (at, firmness)
+        column_weights = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
+        return _solution(sides, at, guess), (at, column_weights)
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
-        firmness = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)
+        column_weights = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)
         scale = jnp.where(scale > 0, scale, largest(scale))
-        return _project(jacobian, scale, firmness, jnp.pad(change, (scale.size, 0)))[: scale.size]
+        return _project(jacobian, scale, column_weights, jnp.pad(change, (scale.size, 0)))[
+            : scale.size
+        ]
 
     def balance(self, workspace: Workspace, jacobian: Jacobian, scale: Array, pull: Array) -> Array:
-        (at, firmness), n = workspace, scale.size
+        (at, column_weights), n = workspace, scale.size
         of_bounds = (at.multipliers[1] - at.multipliers[0])[1 : 1 + n]
         pull += jnp.where(at.outcome > Outcome.FAILED, of_bounds, 0)
-        right = jnp.pad(-pull, (0, firmness.size - 1 - n))
-        return _project(jacobian, scale, firmness[1:], right)[n:]
+        right = jnp.pad(-pull, (0, column_weights.size - 1 - n))
+        return _project(jacobian, scale, column_weights[1:], right)[n:]
 
 
-def _project(jacobian: Jacobian, scale: Array, firmness: Array, right: Array) -> Array:
+def _project(jacobian: Jacobian, scale: Array, column_weights: Array, right: Array) -> Array:
     """Solve the KKT system in which H is the identity in units of `scale`."""
-    (of_bounds, of_rows), stiffness = jnp.split(firmness, [scale.size]), scale**-2
-    give = jnp.where(of_rows > 0, jacobian.row_sizes(scale) ** 2 / of_rows, jnp.inf)
-    kkt = KKT(LowRank.of_diagonal(stiffness), jacobian, stiffness * of_bounds, give, stiffness)
+    (of_bounds, of_rows), stiffness = jnp.split(column_weights, [scale.size]), scale**-2
+    damping = jnp.where(of_rows > 0, jacobian.row_sizes(scale) ** 2 / of_rows, jnp.inf)
+    kkt = KKT(LowRank.of_diagonal(stiffness), jacobian, stiffness * of_bounds, damping, stiffness)
     solve = factorise(kkt, sharp_rows=True).solve
     return repeat(2, lambda _, last: last + solve(right - kkt.times(last)), 0 * right)
 
@@ -117,10 +118,10 @@ def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:
     found = polish.with_signs(sides, at.multipliers, at.elastic)
     found = jnp.where(at.held | at.interior | equations, jnp.maximum(found, 0), 0)
     # An equation is held on the side that it pushes, and ζ = 0 from below.
-    pushed = (sides.signs < 0) == ((found[0] > 0) | (sides.columns == 0))
+    pushed = (qp.signs < 0) == ((found[0] > 0) | (qp.columns == 0))
     held = jnp.where(equations, pushed, at.held)
     # Interior-point steps only come close to a bound, and closing the gap could break rows.
-    on_lower, on_upper = (held & ~at.interior)[:, 1 : sides.size]
+    on_lower, on_upper = (held & ~at.interior)[:, 1 : qp.size]
     p = jnp.where(on_lower, qp.lower, jnp.where(on_upper, qp.upper, at.w[1:]))
     p = jnp.clip(p, qp.lower, qp.upper)
     # A pull on a very stiff variable is too little gain to go on for, but the next QP lets it go.
@@ -132,7 +133,7 @@ def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:
     return QPSolution(
         p=p,
         zeta=jnp.where(met, 0, left),
-        duals=Duals(jnp.where(usable, sides.of_rows(found), guess.multipliers), as_list(qp, held)),
+        duals=Duals(jnp.where(usable, qp.of_rows(found), guess.multipliers), held),
         raised_mu=jnp.where(at.elastic, at.mu > qp.mu, sides.may_raise_mu) | ~usable,
         shortfall=jnp.where(gave_up | (met & futile), left, 0),
         cap_multiplier=jnp.where(usable & at.elastic & at.held[1, 0], found[1, 0], 0),

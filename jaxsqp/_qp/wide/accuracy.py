@@ -30,11 +30,11 @@ class Assessment(NamedTuple):
 
 def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
     """It is solved when what the residuals could cost is a small share of what the step gains."""
-    qp, w, z, size, eps = sides.qp, at.w, at.multipliers, sides.size, ROUNDINGS * epsilon(at.w)
+    qp, w, z, size, eps = sides.qp, at.w, at.multipliers, sides.qp.size, ROUNDINGS * epsilon(at.w)
     equations, barrier = sides.equations(at.elastic), sides.inequalities(at.elastic)
     slopes, compliance = sides.gradient_at(w, at.mu, at.shift), sides.compliance
     free = jnp.where(equations[:size], 0, compliance[:size])
-    residual, blur = (slopes + sides.combine(z)) ** 2 @ free, slopes**2 @ free
+    residual, blur = (slopes + qp.combine(z)) ** 2 @ free, slopes**2 @ free
     slope, curvature = qp.gradient @ w[1:], (slopes[1:] - qp.gradient) @ w[1:]
     reach = largest(w / sides.width[:size])
 
@@ -54,9 +54,9 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
 
     # The step will be clipped to its bounds, and a dense row adds up all the cuts.
     rows = qp.values + qp.jacobian.times(jnp.clip(w[1:], qp.lower, qp.upper))
-    rows = jnp.where(sides.is_equality[size:], jnp.abs(rows), rows)
+    rows = jnp.where(qp.is_eq, jnp.abs(rows), rows)
     left, broken = highest(rows), highest(rows - w[0] - noise[1, size:])
-    of_rows = jnp.abs(sides.of_rows(z))
+    of_rows = jnp.abs(qp.of_rows(z))
     norm, stake = jnp.sum(of_rows), of_rows @ jnp.maximum(jnp.abs(qp.values) - qp.noise, 0)
 
     theta, mu = sides.theta, jnp.where(at.elastic, at.mu, jnp.maximum(at.mu, norm))
@@ -64,7 +64,7 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
     descent = (theta - w[0]) * (mu + qp.nu * (theta + w[0]) / 2) - slope
     gain = jnp.maximum(jnp.minimum(2 * stake - slope, descent), jnp.maximum(-curvature, 0))
     rounding = eps**2 * (forces + blur) + eps * price * jnp.abs(w[0])
-    rounding += at.interior * epsilon(w) * size * sides.slope  # a gap that Φ cannot see
+    rounding += at.interior * (qp.sizes.n + 1) * (epsilon(w) * sides.slope)  # a gap that Φ misses
     met = (
         price * jnp.maximum(worst * sides.width[0], broken)
         <= accuracy * jnp.abs(descent) + rounding

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import first_true, highest
+from jaxsqp._arrays import first_true, highest, select
 from jaxsqp._qp.wide.accuracy import Assessment
 from jaxsqp._qp.wide.iterate import Iterate, Outcome
 from jaxsqp._qp.wide.sides import Sides
@@ -23,20 +23,20 @@ def centred(sides: Sides, last: Iterate, guess: Array) -> Iterate:
     An elastic start meets every row.
     """
     barrier, warm = sides.inequalities(last.elastic), ~last.elastic & (last.gap > 0)
-    cold, rows = sides.slope + sides.stiffness + last.shift, sides.columns >= sides.size
-    count = 1 + sides.qp.values.size + sides.qp.n_eq
+    cold, rows = sides.slope + sides.stiffness + last.shift, sides.qp.columns >= sides.qp.size
+    count = 1 + sides.qp.sizes.m + sides.qp.sizes.n_eq
     removable = last.mu * jnp.minimum(sides.theta, LONGEST * sides.width[0])
     gap = jnp.where(last.elastic, cold + removable / count, jnp.where(warm, last.gap, cold))
     margin = jnp.minimum(gap * count / last.mu, sides.theta + sides.width[0])
     zeta = jnp.where(last.elastic, sides.theta + margin, 0)
-    room = sides.limits + zeta * jnp.where(sides.columns == 0, -sides.signs, rows)
+    room = sides.limits + zeta * jnp.where(sides.qp.columns == 0, -sides.qp.signs, rows)
     least = jnp.where(warm, gap / (sides.slope + jnp.sqrt(gap * sides.stiffness)), FIRST_SLACK)
-    least = jnp.where(last.elastic & (rows | (sides.columns == 0)), margin, least * sides.width)
+    least = jnp.where(last.elastic & (rows | (sides.qp.columns == 0)), margin, least * sides.width)
     signed = jnp.where(last.elastic, 0, guess[1] - guess[0])
-    multipliers = jnp.maximum(sides.signs * signed, gap / jnp.maximum(room, least))
-    held = sides.equations(last.elastic) & (sides.signs > 0)
+    multipliers = jnp.maximum(sides.qp.signs * signed, gap / jnp.maximum(room, least))
+    held = sides.equations(last.elastic) & (sides.qp.signs > 0)
     return last._replace(
-        w=jnp.where(sides.columns[: sides.size] == 0, zeta, 0),
+        w=jnp.where(sides.qp.columns[: sides.qp.size] == 0, zeta, 0),
         multipliers=jnp.where(barrier, multipliers, held * signed),
         slacks=jnp.where(barrier, jnp.maximum(gap / multipliers, room), 1),
         held=held,
@@ -51,7 +51,7 @@ def corrector_target(s: Array, z: Array, dz: Array, barrier: Array) -> Array:
     """What each product of a slack and its multiplier should be, after the predictor `dz`."""
     ds = -s - s * dz / z
     before, second_order, count = (
-        jnp.sum(own, where=barrier) for own in (s * z, ds * dz, jnp.ones_like(s))
+        jnp.sum(terms, where=barrier) for terms in (s * z, ds * dz, jnp.ones_like(s))
     )
     share = 1 / jnp.maximum(highest(jnp.where(barrier, -jnp.minimum(ds / s, dz / z), 0)), 1)
     centring = jnp.maximum((1 - share + share**2 * second_order / before) ** 3, LEAST_CENTRING)
@@ -63,10 +63,10 @@ def advance(at: Iterate, to: Iterate, target: Array, barrier: Array) -> tuple[It
     z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
     dz = to.multipliers - at.multipliers
     ds = (target - s * dz) / z - s
-    falls = [highest(jnp.where(barrier, -own, 0)) for own in (ds / s, dz / z)]
-    primal, dual = (1 / jnp.maximum(own / TO_BOUNDARY, 1) for own in falls)
+    falls = [highest(jnp.where(barrier, -change, 0)) for change in (ds / s, dz / z)]
+    primal, dual = (1 / jnp.maximum(fall / TO_BOUNDARY, 1) for fall in falls)
     # Unequal steps get further, but only equal ones are sure to shrink every residual.
-    primal, dual = (jnp.where(at.elastic, jnp.minimum(primal, dual), own) for own in (primal, dual))
+    primal, dual = select(at.elastic, (jnp.minimum(primal, dual),) * 2, (primal, dual))
     moved = to._replace(
         w=(1 - primal) * at.w + primal * to.w,
         multipliers=(1 - dual) * at.multipliers + dual * to.multipliers,
@@ -89,7 +89,7 @@ def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[
     """
     qp, theta, norm = sides.qp, sides.theta, found.norm
     infeasible = (
-        (reach < BLOCKED) & ~found.solved & _is_infeasible(sides, sides.of_rows(at.multipliers))
+        (reach < BLOCKED) & ~found.solved & _is_infeasible(sides, qp.of_rows(at.multipliers))
     )
     reached = jnp.stack([found.gap, found.left])
     gained = reached < GAIN * at.best

@@ -7,7 +7,7 @@ from jax import Array
 
 
 class Iterate(NamedTuple):
-    """The solver's workspace. The tables are shaped as in `sides.py`."""
+    """The solver's workspace. The tables are shaped as in `linf.py`."""
 
     w: Array
     multipliers: Array

@@ -39,14 +39,14 @@ def side_weights(at: Iterate, compliance: Array | float, barrier: Array) -> Arra
 
 def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
     """Eliminate the bounds, merge each row's two sides, and keep ζ as a border."""
-    qp, size, n, eps = sides.qp, sides.size, sides.size - 1, epsilon(weights)
+    qp, size, n, eps = sides.qp, sides.qp.size, sides.qp.size - 1, epsilon(weights)
     total = weights[0] + weights[1]
     shares = jnp.where(total > 0, weights / total, 0)
     tilt, shared = (shares[1] - shares[0])[size:], (4 * weights[0] * shares[1])[size:]
     diagonal = total[1:size] + sides.added_diagonal(at.shift)
     # No row is quite rigid, or rounding would drive up λ where the rows leave no interior.
-    give = 1 / total[size:] + eps * sides.compliance[size:]
-    kkt = KKT(qp.hessian, qp.jacobian, diagonal, give, 1 / sides.compliance[1:size])
+    damping = 1 / total[size:] + eps * sides.compliance[size:]
+    kkt = KKT(qp.hessian, qp.jacobian, diagonal, damping, 1 / sides.compliance[1:size])
     factors, border = factorise(kkt, at.sharp_rows), jnp.pad(tilt, (n, 0))
     corner = qp.nu + total[0] + jnp.sum(shared)
 
@@ -72,7 +72,7 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
     def solve(forces: Array, gaps: Array, scale: Array | None) -> tuple[Array, Array, Array]:
         gaps = jnp.where(weights > 0, gaps, 0)
         merged, middle = shares[1] * gaps[1] - shares[0] * gaps[0], (gaps[0] + gaps[1])[size:] / 2
-        forces += (total * merged)[:size] - jnp.where(sides.columns[:size] == 0, shared @ middle, 0)
+        forces += (total * merged)[:size] - jnp.where(qp.columns[:size] == 0, shared @ middle, 0)
         right = jnp.append(forces, merged[size:])
         if scale is None:
             found, report = approximately(right), largest(units * right)
@@ -82,8 +82,8 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
             allowed = share * scale + PIVOT_ROUNDINGS * units * sides.noise + tiny(right)
             found, report = least_residual(times, approximately, units / allowed, right, DIRECTIONS)
         dw, signed = jnp.split(found, [size])
-        of_rows = sides.signs * shares[:, size:] * signed - shared / 2 * (dw[0] + middle)
-        of_bounds = weights[:, :size] * (sides.signs * dw - gaps[:, :size])
+        of_rows = qp.signs * shares[:, size:] * signed - shared / 2 * (dw[0] + middle)
+        of_bounds = weights[:, :size] * (qp.signs * dw - gaps[:, :size])
         return dw, jnp.hstack([of_bounds, of_rows]), report
 
     return Newton(solve, factors.convex & convex)

@@ -19,18 +19,20 @@ def completed(sides: Sides, held: Array) -> tuple[Array, Array]:
 
     ζ would fall for ever if no row held it up.
     """
-    elastic = ~held[0, 0] & jnp.any(held[:, sides.size :])
-    is_bound = sides.columns < sides.size
-    one_side = held & sides.present & ~(held[1] & (sides.signs < 0) & is_bound)
-    return jnp.where(sides.equations(elastic), sides.signs > 0, one_side), elastic
+    elastic = ~held[0, 0] & jnp.any(held[:, sides.qp.size :])
+    is_bound = sides.qp.columns < sides.qp.size
+    one_side = held & sides.present & ~(held[1] & (sides.qp.signs < 0) & is_bound)
+    return jnp.where(sides.equations(elastic), sides.qp.signs > 0, one_side), elastic
 
 
 def with_signs(sides: Sides, multipliers: Array, elastic: Array) -> Array:
     """The multipliers, with each equation's on the side that it pushes, and ζ ≥ 0 given its own."""
     equations = sides.equations(elastic)
-    found = jnp.where(equations, jnp.maximum(sides.signs * multipliers[1], 0), multipliers)
-    spare = sides.qp.most_mu - jnp.sum(jnp.maximum(found[:, sides.size :], 0))
-    return jnp.where(equations & (sides.columns == 0), jnp.where(sides.signs < 0, spare, 0), found)
+    found = jnp.where(equations, jnp.maximum(sides.qp.signs * multipliers[1], 0), multipliers)
+    spare = sides.qp.most_mu - jnp.sum(jnp.maximum(found[:, sides.qp.size :], 0))
+    return jnp.where(
+        equations & (sides.qp.columns == 0), jnp.where(sides.qp.signs < 0, spare, 0), found
+    )
 
 
 def box_osqp(sides: Sides, at: Iterate, system: Newton) -> tuple[Array, Array]:
@@ -38,14 +40,14 @@ def box_osqp(sides: Sides, at: Iterate, system: Newton) -> tuple[Array, Array]:
 
     The constraints' values are unknowns too, so that the rows reach the KKT system unsquared.
     """
-    size, shape, eps = sides.size, at.held.shape, epsilon(at.w)
+    size, shape, eps = sides.qp.size, at.held.shape, epsilon(at.w)
     rho = jnp.where(at.held, eps**-REGULARISATION, jnp.full(shape, eps**2, at.w.dtype))
     rho, room = rho / sides.compliance, sides.room(at.w, at.elastic)
 
     def solve(right: Array) -> Array:
         gaps = right[size:].reshape(shape) / rho
         dw, dz, _ = system.solve(right[:size], gaps, None)
-        return jnp.append(dw, jnp.where(at.held, gaps + dz / rho, sides.apply(dw)))
+        return jnp.append(dw, jnp.where(at.held, gaps + dz / rho, sides.qp.apply(dw)))
 
     def bend(moves: Array) -> Array:
         found = jnp.append(sides.qp.nu * moves[0], sides.bend(moves[1:size], at.shift))
@@ -58,7 +60,7 @@ def box_osqp(sides: Sides, at: Iterate, system: Newton) -> tuple[Array, Array]:
         lower=jnp.where(at.held & sides.equations(at.elastic), room, -jnp.inf).ravel(),
         upper=jnp.where(sides.present, room + jnp.where(at.held, 0, sides.noise), jnp.inf).ravel(),
     )
-    start = (jnp.where(at.held, own, 0).ravel() for own in (room, at.multipliers))
+    start = (jnp.where(at.held, table, 0).ravel() for table in (room, at.multipliers))
     found, multipliers = admm_step(box, rho.ravel(), solve, *start)
     return at.w + found[:size], multipliers.reshape(shape)
 
@@ -77,8 +79,8 @@ def review(
         at.elastic | (found.norm <= sides.qp.most_mu)
     )
     if proposed is not None:
-        own = completed(sides, with_signs(sides, proposed, at.elastic) > 0)
-        held, elastic = select(jnp.any(own[0] != at.held), own, (held, elastic))
+        asked = completed(sides, with_signs(sides, proposed, at.elastic) > 0)
+        held, elastic = select(jnp.any(asked[0] != at.held), asked, (held, elastic))
     changes = jnp.sum(held != at.held, dtype=at.changes.dtype)
     restart = ~solved & ((changes >= at.changes) | (at.steps >= MOST_POLISHES))
     held, elastic = select(solved, (at.held, at.elastic), (held, elastic))

@@ -1,14 +1,11 @@
-"""The ℓ∞ QP's constraints as one table, A·w ≤ limits in w = (ζ, p), and their sizes.
-
-The table has a lower side and an upper side for ζ, for each variable and for each row.
-"""
+"""The sizes of a QP's constraints, which make each of the wide solver's steps free of units."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import among_last, epsilon, highest, largest, tiny
+from jaxsqp._arrays import epsilon, highest, largest, tiny
 from jaxsqp._qp.linf import FLATTENING, LinfQP
 
 LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
@@ -17,7 +14,7 @@ ROWS_PULL = 0.1  # the share of the steepest row's pull that stands for a slope 
 
 
 class Sides(NamedTuple):
-    """A QP, with measures that make every step independent of its units."""
+    """A QP, its table of limits, and those measures."""
 
     qp: LinfQP
     limits: Array
@@ -32,51 +29,21 @@ class Sides(NamedTuple):
     concavity: Array | None  # each −Hⱼⱼ that is positive, unless H is known to be definite
 
     @property
-    def size(self) -> int:
-        """That of w. The columns from here on are the rows'."""
-        return self.qp.gradient.size + 1
-
-    @property
-    def columns(self) -> Array:
-        return jnp.arange(self.width.size, dtype=jnp.int32)
-
-    @property
-    def signs(self) -> Array:
-        return 2 * jnp.arange(2, dtype=self.width.dtype)[:, None] - 1
-
-    @property
-    def is_equality(self) -> Array:
-        return among_last(self.qp.n_eq, self.width.size)
-
-    @property
     def may_raise_mu(self) -> Array:
         return self.qp.most_mu > self.qp.mu
 
     def equations(self, elastic: Array) -> Array:
         """The columns whose two sides coincide. The upper side stands for both."""
-        return self.fixed | (~elastic & (self.is_equality | (self.columns == 0)))
+        is_eq = jnp.pad(self.qp.is_eq, (self.qp.size, 0))
+        return self.fixed | (~elastic & (is_eq | (self.qp.columns == 0)))
 
     def inequalities(self, elastic: Array) -> Array:
         """The other sides."""
         return self.present & ~self.equations(elastic)
 
-    def apply(self, w: Array) -> Array:
-        values = jnp.concatenate([w, self.qp.jacobian.times(w[1:])])
-        return self.signs * values - jnp.where(self.columns >= self.size, w[0], 0)
-
     def room(self, w: Array, elastic: Array) -> Array:
         """limits − A·w. While ζ is held at 0, its cap is no limit."""
-        return jnp.where(elastic | (self.columns > 0), self.limits - self.apply(w), 0)
-
-    def combine(self, multipliers: Array) -> Array:
-        """The transpose of `apply`."""
-        signed, of_rows = multipliers[1] - multipliers[0], multipliers[:, self.size :]
-        forces = signed[1 : self.size] + self.qp.jacobian.transposed_times(signed[self.size :])
-        return jnp.append(signed[0] - jnp.sum(of_rows), forces)
-
-    def of_rows(self, multipliers: Array) -> Array:
-        """λ: a signed multiplier for each row."""
-        return (multipliers[1] - multipliers[0])[self.size :]
+        return jnp.where(elastic | (self.qp.columns > 0), self.limits - self.qp.apply(w), 0)
 
     def added_diagonal(self, shift: Array) -> Array:
         """What a shift adds to H. A few concave variables must not make it damp all the others."""
@@ -94,35 +61,21 @@ class Sides(NamedTuple):
         return jnp.append(mu + self.qp.nu * w[0], self.qp.gradient + self.bend(w[1:], shift))
 
 
-def as_table(per_constraint: Array, n: int, m: int) -> Array:
-    """From the order of `LinfQP.limits`."""
-    lower, upper, second = jnp.split(per_constraint, [n + 1, 2 * (n + 1) + m])
-    return jnp.stack([jnp.concatenate([lower, jnp.pad(second, (m - second.size, 0))]), upper])
-
-
-def as_list(qp: LinfQP, table: Array) -> Array:
-    """Back to the order of `LinfQP.limits`."""
-    size = qp.gradient.size + 1
-    return jnp.concatenate([table[0, :size], table[1], table[0, table.shape[1] - qp.n_eq :]])
-
-
 def measure(qp: LinfQP, definite: bool) -> Sides:
     """The table and the measures of a QP."""
     eps, n, m = epsilon(qp.gradient), qp.gradient.size, qp.values.size
     widths = qp.jacobian.row_sizes(qp.scale)
     widest = jnp.maximum(largest(widths), eps)
-    slope = jnp.mean(jnp.abs(qp.gradient * qp.scale))
+    slope = qp.sizes.mean(jnp.abs(qp.gradient * qp.scale))
     slope = jnp.where(slope > 0, slope, ROWS_PULL * qp.mu * widest)
     diagonal = qp.hessian.diagonal()
     curvature = jnp.abs(diagonal) * qp.scale**2
-    stiffness = jnp.maximum(jnp.mean(curvature), LINEAR * slope)
+    stiffness = jnp.maximum(qp.sizes.mean(curvature), LINEAR * slope)
     least = jnp.maximum(LEAST_STIFFNESS * stiffness, LINEAR * slope)
     of_p = qp.scale**2 / jnp.maximum(curvature, least)
     of_rows = qp.jacobian.map(jnp.square).times(of_p)
-    of_zeta = jnp.maximum(jnp.sum(of_rows) / max(m, 1), eps / qp.mu)
-    floors = jnp.where(qp.is_eq, qp.values, jnp.inf)
-    sides = ([jnp.zeros(1, slope.dtype), -qp.lower, floors], [qp.cap[None], qp.upper, -qp.values])
-    limits = jnp.stack([jnp.concatenate(side) for side in sides])
+    of_zeta = jnp.maximum(jnp.sum(of_rows) / jnp.maximum(qp.sizes.m, 1), eps / qp.mu)
+    limits = qp.limits()
     present = limits < 1 / tiny(limits)
     return Sides(
         qp=qp,
@@ -132,7 +85,7 @@ def measure(qp: LinfQP, definite: bool) -> Sides:
         noise=jnp.pad(qp.noise, (n + 1, 0)),
         width=jnp.concatenate([widest[None], qp.scale, jnp.maximum(widths, eps**0.5 * widest)]),
         compliance=jnp.concatenate([of_zeta[None], of_p, jnp.maximum(of_rows, eps**0.5 * of_zeta)]),
-        theta=highest(jnp.maximum(qp.values, -floors)),
+        theta=highest(-limits[:, n + 1 :]),
         slope=slope,
         stiffness=stiffness,
         concavity=None if definite else jnp.maximum(-diagonal, 0),

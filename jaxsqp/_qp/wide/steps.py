@@ -45,7 +45,7 @@ def _full_step(
     def improve(last: Iterate, target: Array | int, scale: Array | None) -> tuple[Iterate, Array]:
         w, multipliers = last.w, last.multipliers
         slacks = jnp.where(barrier, (target - s * (multipliers - z)) / z, 0)
-        forces = sides.gradient_at(w, at.mu, at.shift) + sides.combine(multipliers)
+        forces = sides.gradient_at(w, at.mu, at.shift) + sides.qp.combine(multipliers)
         dw, dz, scale = system.solve(-forces, sides.room(w, at.elastic) - slacks, scale)
         return last._replace(w=w + dw, multipliers=multipliers + dz), scale
 
@@ -62,10 +62,10 @@ def _full_step(
 
 def _on_held_bounds(sides: Sides, at: Iterate, barrier: Array) -> Iterate:
     """A held bound is met at once, since its huge weight would magnify any gap's rounding."""
-    rigid, is_zeta = at.held & ~barrier, sides.columns == 0
+    rigid, is_zeta = at.held & ~barrier, sides.qp.columns == 0
     limits = jnp.where(rigid[1], sides.limits[1], -sides.limits[0]) * (at.elastic | ~is_zeta)
     return at._replace(
-        w=jnp.where((rigid[0] | rigid[1])[: sides.size], limits[: sides.size], at.w),
+        w=jnp.where((rigid[0] | rigid[1])[: sides.qp.size], limits[: sides.qp.size], at.w),
         multipliers=jnp.where(rigid | barrier, at.multipliers, 0),
     )
 

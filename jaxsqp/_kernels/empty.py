@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxsqp._traces import BODIES, equation_of, with_bodies
+from jaxsqp._traces import BODIES, edited, equation_of, with_bodies
 
 T = TypeVar("T")
 
@@ -45,10 +45,5 @@ def _pruned(jaxpr: Any) -> Any:
 
 
 def without_empty_slices(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`."""
-    with jax.disable_jit(False):  # as one call, it need not be traced a second time
-        closed, shape = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
-        found = jax.core.eval_jaxpr(
-            _pruned(closed.jaxpr), closed.consts, *jax.tree.leaves(arguments)
-        )
-    return jax.tree.unflatten(jax.tree.structure(shape), found)
+    """`function(*arguments)`. As one call, it need not be traced a second time."""
+    return edited(_pruned, jax.jit(function), *arguments)
