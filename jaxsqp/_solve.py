@@ -11,8 +11,7 @@ from jaxsqp._contexts import user_call
 from jaxsqp._options import DEFAULT_OPTIONS, Options
 from jaxsqp._problem import inputs
 from jaxsqp._result import Result
-from jaxsqp._run import python_loop
-from jaxsqp._run.call import Call, aux_at, prepare, solve_task, to_result, unsolved, warm_start_for
+from jaxsqp._run.call import Call, prepare, solve_stepwise, solve_task, unsolved, warm_start_for
 from jaxsqp._run.interrupts import is_eager, run_eagerly
 from jaxsqp._run.solver import Solver, Task
 
@@ -27,10 +26,7 @@ def _call(
 
 def _run(solver: Solver, task: Task, options: Options) -> Result:
     if options.loop == "python" and is_eager(task):
-        answer = python_loop.run(solver, task)
-        return jax.device_put(
-            to_result(solver, answer, aux_at(solver, task.data, answer.outcome.x))
-        )
+        return solve_stepwise(solver, task)
     compiled = solver.staged.cache.get(
         solver, lambda: jax.jit(functools.partial(solve_task, solver))
     )

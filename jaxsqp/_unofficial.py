@@ -50,6 +50,12 @@ def _mark(value: Any) -> Any:
     return set_xla_metadata(value, xla_cpu_small_call="true", inlineable="false")
 
 
+@jax.jit
+def stored(value: Any) -> Any:
+    """The value itself, through a call that XLA cannot fuse anything across."""
+    return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")
+
+
 def marked(jaxpr: Any, results: list[Any]) -> list[Any]:
     """Equations that give a trace's outputs as `results`, by one native function of XLA's CPU.
 

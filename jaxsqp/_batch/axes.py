@@ -1,7 +1,7 @@
 """Which arrays differ from one problem of a batch to the next."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,24 +9,6 @@ import numpy as np
 from jaxsqp._problem.layout import is_numeric, rebuild
 
 DEFAULT_BATCHED = {"x0": True, "args": True, "bounds": False}
-
-
-class Split(NamedTuple):
-    """A pytree's leaves in two lists, each with `None` where the other has a leaf."""
-
-    batched: list[Any]
-    shared: list[Any]
-
-    @classmethod
-    def of(cls, value: Any, marks: Any) -> "Split":
-        pairs = list(zip(jax.tree.leaves(value), jax.tree.leaves(marks), strict=True))
-        return cls(
-            *([leaf if mark == own else None for leaf, mark in pairs] for own in (True, False))
-        )
-
-    def leaves(self) -> list[Any]:
-        pairs = zip(self.batched, self.shared, strict=True)
-        return [shared if batched is None else batched for batched, shared in pairs]
 
 
 def mark_batched(values: dict[str, Any], batched: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -14,8 +14,7 @@ from jaxsqp._arrays import select
 from jaxsqp._kernels import in_kernels
 from jaxsqp._kernels.empty import without_empty_slices
 from jaxsqp._method.finish import Answer
-from jaxsqp._run import jax_loop
-from jaxsqp._run.jax_loop import Carry
+from jaxsqp._run.jax_loop import Carry, Loop, is_unfinished
 from jaxsqp._run.solver import Solver, Task
 from jaxsqp._status import Status
 
@@ -32,8 +31,8 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Sol
 
     @jax.jit
     def run(task: Task) -> Solved:
-        answer = jax_loop.run(solver, task)
-        return answer, solver.problem(task.data).aux(answer.outcome.x)
+        answer = Loop(solver).run(task)
+        return answer, solver.aux(task.data, answer.outcome.x)
 
     def solve_next(index: Array, answers: Solved) -> Solved:
         def store(stack: Array, leaf: Array) -> Array:
@@ -46,7 +45,7 @@ def in_turn(solver: Solver, task_at: TaskAt, count: Array, capacity: int) -> Sol
         room = _room(run.eval_shape(task_at(zero)), capacity)
         return lax.fori_loop(zero, count, solve_next, room)
 
-    return in_kernels(solve_all, size=jax_loop.batch_kernel(solver))
+    return in_kernels(solve_all, size=solver.batch_kernel)
 
 
 class _Lanes(NamedTuple):
@@ -57,20 +56,20 @@ class _Lanes(NamedTuple):
 
 def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, width: int) -> Solved:
     """Many problems in step. A lane that finishes takes the next problem at once."""
-    loop = jax_loop.Loop(solver)
+    loop = Loop(solver)
 
     def task_of(owner: Array) -> Task:
         return task_at(jnp.clip(count - 1, 0, owner))
 
     def start(owner: Array) -> Carry:
-        carry = loop.start(task_of(owner))
-        status = jnp.where(owner < count, carry.state.status, int(Status.STOPPED))
-        return carry._replace(state=carry.state._replace(status=status))
+        state, records = loop.start(task_of(owner))
+        status = jnp.where(owner < count, state.status, int(Status.STOPPED))
+        return state._replace(status=status), records
 
     def advance(owner: Array, carry: Carry) -> tuple[Carry, Answer, Array]:
         task = task_of(owner)
-        carry = select(carry.is_unfinished(), loop.advance(task, carry), carry)
-        return carry, loop.finish(task, carry), (owner < count) & ~carry.is_unfinished()
+        carry = select(is_unfinished(carry), loop.advance(task, carry), carry)
+        return carry, loop.finish(task, carry), (owner < count) & ~is_unfinished(carry)
 
     def step(lanes: _Lanes) -> _Lanes:
         carries, found, done = jax.vmap(advance)(lanes.owners, lanes.carries)
@@ -82,7 +81,7 @@ def refilling(solver: Solver, task_at: TaskAt, count: Array, capacity: int, widt
 
     def aux(owner: Array) -> list[Array]:
         x = answers.outcome.x[jnp.clip(count - 1, 0, owner)]
-        return solver.problem(task_of(owner).data).aux(x)
+        return solver.aux(task_of(owner).data, x)
 
     def solve_all() -> Answer:
         owners = jnp.arange(width, dtype=count.dtype)

@@ -1,6 +1,5 @@
 """`solve_batch`: sort out what is batched, and send it to the devices."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Never
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsqp._batch.axes import Split, batch_size, mark_batched, one_problem, type_of
+from jaxsqp._batch.axes import batch_size, mark_batched, one_problem, type_of
 from jaxsqp._batch.program import AXIS, Batch, bucket
 from jaxsqp._batch.schedule import solve_from_host, solve_on_devices
 from jaxsqp._buffers import detached
@@ -26,24 +25,15 @@ from jaxsqp._run.interrupts import interruptible, is_eager
 from jaxsqp._run.solver import Task
 
 
-def _needs_one_program(leaves: list[Any]) -> bool:
-    """Whether the batch cannot pass through the host: it is traced, or holds random keys."""
-    keys = any(jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.extended) for leaf in leaves)
-    return keys or not is_eager(leaves)
-
-
-def _solve_in_chunks(batch: Batch, split: Split, size: int, progress: bool) -> Result:
-    solver, mesh = batch.solver, Mesh(np.array(devices()), (AXIS,))
-    each = jax.tree.map(lambda leaf: type_of(leaf, skip_axes=1), split.batched)
-    shared, tuning = jax.tree.map(type_of, split.shared), solver.tuning
+def _solve_in_chunks(batch: Batch, batched: Any, shared: Any, size: int, progress: bool) -> Result:
+    solver, tuning, mesh = batch.solver, batch.solver.tuning, Mesh(np.array(devices()), (AXIS,))
+    types = jax.tree.map(lambda leaf: type_of(leaf, 1), batched), jax.tree.map(type_of, shared)
     lanes = bucket(size, mesh, tuning.chunk_problems) if tuning.in_step else None
-    program = solver.staged.cache.get(
-        (batch, mesh, tuple(each), tuple(shared), lanes),
-        functools.partial(batch.compile, mesh, each, shared, lanes),
-    )
+    key = (batch, mesh, *map(tuple, types), lanes)
+    program = solver.staged.cache.get(key, lambda: batch.compile(mesh, *types, lanes))
     alone = jax.process_count() == 1
     feed = solve_on_devices if tuning.in_step and alone and size else solve_from_host
-    answer, aux = feed(program, *split, size, progress)
+    answer, aux = feed(program, batched, shared, size, progress)
     result = to_result(solver, answer, aux)
     shardable = mesh.size > 1 and size % mesh.size == 0 and size > 0 and alone
     return jax.device_put(result, NamedSharding(mesh, PartitionSpec(AXIS)) if shardable else None)
@@ -103,29 +93,32 @@ def solve_batch(
         sides = (x.layout.unflatten(flat[0]), x.layout.unflatten(flat[1]))
         marks["bounds"] = jax.tree.map(lambda _: False, sides)
     one = one_problem(args, marks["args"])
-
-    def in_args(tree: Any) -> tuple[Any, ...]:
-        return tuple(chosen(jax.tree.leaves(tree), call.traces.is_input))
-
-    def split(task: Task) -> tuple[Batch, Split]:
-        unmarked = jax.tree.map(lambda _: False, task)
-        marked = unmarked._replace(
-            x0=jax.tree.map(lambda leaf, mark: mark if is_numeric(leaf) else None, x0, marks["x0"]),
-            data=(unmarked.data.parameters._replace(args=in_args(marks["args"])), marks["bounds"]),
-            warm=jax.tree.map(lambda _: True, task.warm),
-        )
-        return Batch(call.solver, jax.tree.structure(task)), Split.of(task, marked)
-
     with user_call(options.verbose):
         call = prepare((f, ineq, eq), x, flat, one, has_aux, options, callback, (args, sides))
-        data = Data(call.task.data.parameters._replace(args=in_args(args)), *sides)
-        task = Task(
-            numbers, data, warm_start_for(warm_start, call.solver, (size,)), call.task.tolerances
+        solver, (_, (parameters, *_), _, tolerances) = call.solver, call.task
+        given, given_marks = (
+            tuple(chosen(jax.tree.leaves(tree), call.traces.is_input))
+            for tree in (args, marks["args"])
         )
-        if _needs_one_program(jax.tree.leaves(task)):
-            batch, leaves = split(task)
-            mapped = call.solver.staged.cache.get(batch, lambda: jax.jit(batch.solve_mapped))
+        warm = warm_start_for(warm_start, solver, (size,))
+        task = Task(numbers, Data(parameters._replace(args=given), *sides), warm, tolerances)
+
+        def split(task: Task) -> Any:
+            """The batch, the leaves that differ among its problems, and those that do not."""
+            no = jax.tree.map(lambda _: False, task)
+            of_x0 = jax.tree.map(lambda a, mark: mark if is_numeric(a) else None, x0, marks["x0"])
+            of_data = (no.data.parameters._replace(args=given_marks), marks["bounds"])
+            marked = (of_x0, of_data, jax.tree.map(lambda _: True, warm), no.tolerances)
+            pairs = list(zip(jax.tree.leaves(task), jax.tree.leaves(marked), strict=True))
+            lists = ([a if mark == side else None for a, mark in pairs] for side in (True, False))
+            return Batch(solver, jax.tree.structure(task)), *lists
+
+        # A batch cannot pass through the host if it is traced, or holds random keys.
+        kinds = (jax.typeof(leaf).dtype for leaf in jax.tree.leaves(task))
+        if not is_eager(task) or any(jnp.issubdtype(kind, jax.dtypes.extended) for kind in kinds):
+            batch, *leaves = split(task)
+            mapped = solver.staged.cache.get(batch, lambda: jax.jit(batch.solve_mapped))
             return call.restore(mapped(*detached(leaves)))
-        # The caller's mesh would clash with the batch's each.
+        # The caller's mesh would clash with the batch's own.
         with jax.set_mesh(None), interruptible(task) as task:
             return call.restore(_solve_in_chunks(*split(task), size, progress))

@@ -10,7 +10,6 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsqp._batch import chunk
-from jaxsqp._batch.axes import Split
 from jaxsqp._contexts import solver_numerics
 from jaxsqp._devices import budget
 from jaxsqp._problem.flat import Data
@@ -48,8 +47,10 @@ class Batch:
     tree: Any
 
     def task(self, batched: list[Any], shared: list[Any]) -> Task:
-        """One problem, from its own leaves and the shared ones."""
-        task = self.tree.unflatten(Split(batched, shared).leaves())
+        """One problem, from two lists that each have `None` where the other has a leaf."""
+        task = self.tree.unflatten(
+            b if a is None else a for a, b in zip(batched, shared, strict=True)
+        )
         (parameters, lower, upper), layout = task.data, self.solver.staged.x
         dtype = self.solver.staged.dtype
         sides = (flat_side("lower", lower, layout, dtype), flat_side("upper", upper, layout, dtype))

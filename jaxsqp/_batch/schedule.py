@@ -4,8 +4,6 @@ import concurrent.futures
 import contextlib
 import itertools
 import os
-import threading
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,8 +17,7 @@ from jaxsqp._batch.chunk import Solved
 from jaxsqp._batch.program import AXIS, Program
 from jaxsqp._buffers import aligned_empty
 
-LEAST_SECONDS = 0.003  # in a chunk, to be worth the cost of a call
-MOST_SECONDS = 0.05  # that a progress bar should wait for
+MOST_CALLS = 32  # that it is worth cutting a worker's problems into, since each has a cost
 
 
 def _cores() -> int:
@@ -57,23 +54,13 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
         yield bar.update
 
 
-class _Queue:
-    """Hands out the problems in order, in shares that shrink so that workers end together."""
-
-    def __init__(self, size: int, workers: int) -> None:
-        self.size, self.workers, self.taken = size, workers, 0
-        self.lock = threading.Lock()
-
-    def take(self, least: int, most: int) -> slice:
-        with self.lock:
-            start = self.taken
-            fair = (self.size - start) // self.workers
-            self.taken = min(start + min(max(fair, least), most), self.size)
-            return slice(start, self.taken)
-
-    def close(self) -> None:
-        with self.lock:
-            self.taken = self.size
+def _shares(size: int, workers: int, most: int) -> Iterator[slice]:
+    """Runs of problems, which shrink so that the workers end together."""
+    start, least = 0, 1 + size // (MOST_CALLS * workers)
+    while start < size:
+        stop = min(start + min(max((size - start) // workers, least), most), size)
+        yield slice(start, stop)
+        start = stop
 
 
 def _ends(part: slice, devices: int) -> np.ndarray:
@@ -113,36 +100,24 @@ def solve_from_host(
     answers = jax.tree.map(
         lambda leaf: aligned_empty((size, *leaf.shape[2:]), leaf.dtype), program.compiled.out_info
     )
-    on_cpu = mesh.devices.flat[0].platform == "cpu"
-    workers = min(_cores(), size) if on_cpu and mesh.size == 1 else 1
-    queue, full = _Queue(size, workers), mesh.size * program.capacity
-    # Processes must agree on each chunk, and an accelerator wants all its lanes full.
-    timed = on_cpu and jax.process_count() == 1
+    workers = _cores() if mesh.size == 1 and mesh.devices.flat[0].platform == "cpu" else 1
+    most = mesh.size * program.capacity
+    most = min(most, max(size // MOST_CALLS, mesh.size)) if progress else most
 
-    def work(report: Callable[[int], Any]) -> None:
-        least = most = mesh.size if timed else full
-        while (part := queue.take(least, most)).stop > part.start:
-            began, count = time.perf_counter(), part.stop - part.start
-            with jax.enable_x64(x64):  # the caller may have set it for its own thread alone
-                _solve_part(program, batched, shared, part, answers)
-            with queue.lock:
-                report(count)
-            if timed:
-                rate = count / (time.perf_counter() - began)
-                least = min(max(int(rate * LEAST_SECONDS), mesh.size), full)
-                most = min(max(int(rate * MOST_SECONDS), mesh.size), full)
+    def work(part: slice) -> int:
+        with jax.enable_x64(x64):  # the caller may have set it for its own thread alone
+            _solve_part(program, batched, shared, part, answers)
+        return part.stop - part.start
 
-    # This thread only waits, so Ctrl-C reaches it at once. Closing the queue stops the rest,
-    # and the caller's switch stops the chunks that have begun.
-    pool = concurrent.futures.ThreadPoolExecutor(max(workers, 1))
+    # This thread only waits, so Ctrl-C reaches it at once. That cancels the parts that wait, and
+    # the caller's switch stops those that have begun.
+    pool = concurrent.futures.ThreadPoolExecutor(workers)
     with _progress_bar(size, progress) as report:
         try:
-            jobs = [pool.submit(work, report) for _ in range(workers if size else 0)]
-            for job in concurrent.futures.as_completed(jobs):
-                job.result()
+            for count in pool.map(work, _shares(size, workers, most)):
+                report(count)
         finally:
-            queue.close()
-            pool.shutdown(wait=False)
+            pool.shutdown(wait=False, cancel_futures=True)
     return answers
 
 

@@ -1,16 +1,17 @@
 """Compile array code for the CPU as a few native functions, by cutting up its trace."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 
-from jaxsqp._kernels.partition import stretches
-from jaxsqp._kernels.reductions import merge_reductions
-from jaxsqp._kernels.repeats import without_repeats
-from jaxsqp._traces import edited, with_bodies
+from jaxsqp._kernels.eligibility import updates_in_place, weight
+from jaxsqp._kernels.reductions import pair_reductions
+from jaxsqp._kernels.repeats import with_waves_stored, without_repeats
+from jaxsqp._traces import edited, variables, with_bodies
 from jaxsqp._unofficial import marked, may_mark
 
 T = TypeVar("T")
@@ -22,15 +23,36 @@ BATCH_KERNEL = 20_000
 LOOP_ALLOWANCE = 1.5  # in kernels, because a loop that is cut pays for dispatch on every pass
 
 
+def _stretches(equations: list[Any], size: float) -> Iterator[tuple[list[Any], float]]:
+    """Runs that weigh at most `size`, and on its own each equation that weighs more."""
+    stretch: list[Any] = []
+    total = 0.0
+    for equation in equations:
+        added = math.inf if updates_in_place(equation) else weight(equation)
+        if stretch and total + added > size:
+            yield stretch, total
+            stretch, total = [], 0.0
+        stretch.append(equation)
+        total += added
+    yield stretch, total
+
+
 def _cut(jaxpr: Any, size: float) -> Any:
     """The same trace in kernels. A loop, a branch or a call outside them has its bodies cut up."""
-    equations, cut = [], functools.partial(_cut, size=size)
-    for part, weight in stretches(jaxpr, size):
+    needed, cut = set(variables(jaxpr.outvars)), functools.partial(_cut, size=size)
+    equations: list[Any] = []
+    for stretch, total in reversed(list(_stretches(jaxpr.eqns, size))):
+        made = dict.fromkeys(variable for equation in stretch for variable in equation.outvars)
+        read = dict.fromkeys(variables(atom for equation in stretch for atom in equation.invars))
+        inputs = [variable for variable in read if variable not in made]
+        outputs = [variable for variable in made if variable in needed]
+        needed.update(inputs)
         # XLA emits invalid code for a kernel that has no input and one result.
-        if part.invars and 1 < weight <= LOOP_ALLOWANCE * size:
-            equations += marked(part, part.outvars)
+        if inputs and 1 < total <= LOOP_ALLOWANCE * size:
+            part = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=stretch)
+            equations[:0] = marked(part, outputs)
         else:
-            equations += [with_bodies(equation, cut) for equation in part.eqns]
+            equations[:0] = [with_bodies(equation, cut) for equation in stretch]
     return jaxpr.replace(eqns=equations)
 
 
@@ -38,7 +60,7 @@ def streamlined(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, restated to suit the kernels. It must hold none of a user's code."""
     if not may_mark():
         return function(*arguments)
-    return edited(lambda jaxpr: merge_reductions(without_repeats(jaxpr)), function, *arguments)
+    return edited(lambda jaxpr: pair_reductions(without_repeats(jaxpr)), function, *arguments)
 
 
 def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
@@ -46,7 +68,7 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
     if not may_mark():
         return function(*arguments)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    for_cpu = _cut(closed.jaxpr, size)
+    for_cpu = _cut(with_waves_stored(without_repeats(closed.jaxpr)), size)
     outputs = lax.platform_dependent(
         *jax.tree.leaves(arguments),
         cpu=functools.partial(jax.core.eval_jaxpr, for_cpu, closed.consts),

@@ -1,13 +1,14 @@
-"""Have a trace work out each value once. XLA sees no repeat across kernels."""
+"""Have a trace work out each value once. XLA sees no repeat across kernels, and adds some."""
 
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
 from jaxsqp._kernels.eligibility import is_arithmetic
-from jaxsqp._traces import live_equations, variables, with_bodies
+from jaxsqp._traces import equation_of, live_equations, variables, with_bodies
+from jaxsqp._unofficial import stored
 
 _FREE = ("broadcast_in_dim", "iota")  # to repeat, but not to hand from kernel to kernel
 
@@ -15,7 +16,7 @@ _FREE = ("broadcast_in_dim", "iota")  # to repeat, but not to hand from kernel t
 def without_repeats(jaxpr: Any) -> Any:
     """The same trace with no arithmetic done twice, in its loops and branches too."""
     equations = live_equations(jaxpr, jaxpr.outvars)
-    read = set(variables([*jaxpr.outvars, *(atom for own in equations for atom in own.invars)]))
+    read = set(variables([*jaxpr.outvars, *(atom for each in equations for atom in each.invars)]))
     firsts: dict[Hashable, Any] = {}
     equals: dict[Any, Any] = {}
     removed: dict[Any, Any] = {}
@@ -32,11 +33,13 @@ def without_repeats(jaxpr: Any) -> Any:
     for equation in equations:
         first = equation
         if is_arithmetic(equation):
-            inputs, outputs = (
-                map(value_of, equation.invars),
-                map(read.__contains__, equation.outvars),
+            used = map(read.__contains__, equation.outvars)
+            key = (
+                equation.primitive,
+                *equation.params.items(),
+                *map(value_of, equation.invars),
+                *used,
             )
-            key = (equation.primitive, *equation.params.items(), *inputs, *outputs)
             first = firsts.setdefault(key, equation)
         pairs = list(zip(equation.outvars, first.outvars, strict=True))
         equals.update(pairs)
@@ -46,3 +49,18 @@ def without_repeats(jaxpr: Any) -> Any:
         else:
             removed.update(pairs)
     return jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))
+
+
+def with_waves_stored(jaxpr: Any) -> Any:
+    """XLA takes a sine or a cosine for cheap, and would copy it into every loop that it feeds."""
+    equations = []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("sin", "cos"):
+            between = [Var(equation.outvars[0].aval)]
+            equations += [
+                equation.replace(outvars=between),
+                equation_of(stored, between, equation.outvars),
+            ]
+        else:
+            equations.append(with_bodies(equation, with_waves_stored))
+    return jaxpr.replace(eqns=equations)

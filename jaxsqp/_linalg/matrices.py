@@ -1,44 +1,13 @@
-"""What the method may ask of a Jacobian or of H, and the matrices that are stored in full."""
+"""The ways to store J and H. Each is a pytree, and the method never indexes one."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest
-
-
-class Jacobian(Protocol):
-    """A matrix with a row to each constraint. It is a pytree."""
-
-    def times(self, vector: Array) -> Array:
-        """Jv."""
-
-    def transposed_times(self, multipliers: Array) -> Array:
-        """Jᵀλ."""
-
-    def map(self, function: Callable[[Array], Array]) -> Self:
-        """A function of each entry, which must leave a zero as it is."""
-
-    def scaled(self, rows: Array) -> Self:
-        """diag(rows)·J."""
-
-    def row_sizes(self, columns: Array) -> Array:
-        """The largest magnitude in each row of J·diag(columns)."""
-
-    def column_sizes(self, rows: Array) -> Array:
-        """The largest magnitude in each column of diag(rows)·J."""
-
-
-class Symmetric(Protocol):
-    """A Hessian, or a model of one. It is a pytree."""
-
-    def times(self, vector: Array) -> Array:
-        """Hv."""
-
-    def diagonal(self) -> Array:
-        """The entries Hⱼⱼ."""
+from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
 
 
 class Dense(NamedTuple):
@@ -53,15 +22,18 @@ class Dense(NamedTuple):
         return multipliers @ self.array
 
     def map(self, function: Callable[[Array], Array]) -> "Dense":
+        """A function of each entry, which must leave a zero as it is."""
         return Dense(function(self.array))
 
     def scaled(self, rows: Array) -> "Dense":
         return Dense(rows[:, None] * self.array)
 
     def row_sizes(self, columns: Array) -> Array:
+        """The largest magnitude in each row of J·diag(columns)."""
         return largest(self.array * columns, axis=1)
 
     def column_sizes(self, rows: Array) -> Array:
+        """The largest magnitude in each column of diag(rows)·J."""
         return largest(rows[:, None] * self.array, axis=0)
 
     def diagonal(self) -> Array:
@@ -124,3 +96,7 @@ class Products(NamedTuple):
 
     def diagonal(self) -> Array:
         return self.estimate
+
+
+Jacobian = Dense | SparseJacobian
+Symmetric = Dense | Factored | LowRank | Products | SparseHessian

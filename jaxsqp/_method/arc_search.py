@@ -1,35 +1,18 @@
 """Steps 3 to 5: the trial step, the second-order correction and the arc search."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import all_finite, epsilon, largest, length, position, when
-from jaxsqp._method.requests import AskValues, Derivatives, Values
+from jaxsqp._arrays import all_finite, epsilon, largest, length, position
+from jaxsqp._method.requests import Need, Request
 from jaxsqp._method.safeguards import aiming, funnel, trust_region
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import Point, Purpose, State, Step
+from jaxsqp._method.state import Point, Purpose, Setup, State, Step, Trial
 from jaxsqp._status import Fault
 
 SLACK_ROUNDINGS = 10
 MAX_TRIALS = 100  # the paper has no limit, but with NaN or rounding no α need pass
-
-
-class Trial(NamedTuple):
-    """A point on the arc, and what became of it."""
-
-    point: Point  # with derivatives only if it passed the test
-    made: Array
-    passed: Array
-    excused: Array  # by the funnel, and not by (15)
-    achieved: Array  # the decrease in Φ
-    descended: Array  # by more than rounding
-    fault: Array
-
-    @property
-    def accepted(self) -> Array:
-        return self.passed & (self.fault == Fault.NONE)
 
 
 def _merit_rounding(state: State, theta: Array) -> Array:
@@ -51,62 +34,49 @@ def _arc(step: Step) -> Array:
     return step.alpha * step.p + step.alpha**2 * step.correction
 
 
-def ask_values(setup: Setup, state: State) -> AskValues:
-    """The request for x + αp + α²t. With α = 1 and t = 0 this is step 3's point."""
-    here, arc = state.point.x, _arc(state.step)
+def next_request(setup: Setup, here: Array, step: Step) -> Request:
+    """For the values at x + αp + α²t. With α = 1 and t = 0 this is step 3's point."""
+    arc = _arc(step)
     # x + (bound − x) can miss the bound by a rounding, on either side.
     x = jnp.clip(here + arc, setup.lower, setup.upper)
     x = jnp.where(arc == setup.lower - here, setup.lower, x)
     x = jnp.where(arc == setup.upper - here, setup.upper, x)
-    return AskValues(~state.step.pending, jnp.where(jnp.isfinite(x), x, here))
+    return Request(Need.VALUES, ~step.pending, jnp.where(jnp.isfinite(x), x, here))
 
 
-def attempt_step(setup: Setup, state: State, values: Values) -> Trial:
-    """Test that point by (15)."""
-    (f, c), point, merit, step = values, state.point, state.merit, state.step
-
-    def attempt(blank: Trial) -> Trial:
-        theta, new_theta = merit.theta(setup, point.c), merit.theta(setup, c)
-        achieved = merit.objective_weight * (point.f - f)
-        achieved = achieved + (merit.penalty(theta) - merit.penalty(new_theta))
-        slack = _merit_rounding(state, theta)
-        sufficient = achieved >= setup.options.rho * step.alpha * step.decrease - slack
-        excused = ~sufficient & (
-            setup.options.safeguards and funnel.excuses(state, values, new_theta)
-        )
-        allowed = new_theta <= jnp.where(
-            step.capped, theta, jnp.maximum(theta, state.runaway.ceiling)
-        )
-        passed = (step.purpose != Purpose.DESCEND) | ((sufficient | excused) & allowed)
-        passed &= all_finite(_arc(step), f, c)
-        # The slack allows for the worst. Rounding seldom gives the very decrease that was predicted.
-        foreseen = jnp.abs(achieved - step.alpha * step.decrease) < achieved / 2
-        foreseen &= point.f - f > SLACK_ROUNDINGS * epsilon(f) * jnp.abs(f)
-        descended = excused | (achieved > slack) | foreseen
-        return Trial(blank.point, made, passed, excused, achieved, descended, blank.fault)
-
-    (made, x), no = ask_values(setup, state), jnp.asarray(False)
-    found = when(made, attempt, Trial(None, no, no, no, jnp.zeros_like(f), no, state.last.fault))
-    return found._replace(point=Point(x, f, c, None, None))
+def attempt_step(setup: Setup, state: State, f: Array, c: Array) -> Trial:
+    """Test that point by (15). The trial has only its values so far."""
+    point, merit, step, made = state.point, state.merit, state.step, state.request.wanted
+    theta, new_theta = merit.theta(setup, point.c), merit.theta(setup, c)
+    achieved = merit.objective_weight * (point.f - f)
+    achieved = achieved + (merit.penalty(theta) - merit.penalty(new_theta))
+    slack = _merit_rounding(state, theta)
+    sufficient = achieved >= setup.options.rho * step.alpha * step.decrease - slack
+    excused = ~sufficient & (setup.options.safeguards and funnel.excuses(state, f, c, new_theta))
+    most = jnp.where(step.capped, theta, jnp.maximum(theta, state.runaway.ceiling))
+    passed = (step.purpose != Purpose.DESCEND) | ((sufficient | excused) & (new_theta <= most))
+    passed &= made & all_finite(_arc(step), f, c)
+    # The slack allows for the worst. Rounding seldom gives the very decrease that was predicted.
+    foreseen = jnp.abs(achieved - step.alpha * step.decrease) < achieved / 2
+    foreseen &= point.f - f > SLACK_ROUNDINGS * epsilon(f) * jnp.abs(f)
+    descended = excused | (achieved > slack) | foreseen
+    return Trial((f, c), made, passed, excused, achieved, descended, state.last.fault)
 
 
-def complete(setup: Setup, trial: Trial, derivatives: Derivatives) -> Trial:
+def complete(setup: Setup, state: State, gradient: Array, jacobian: Any, missed: Array) -> Trial:
     """The trial with its derivatives, and the first of f and the rows that is not finite, if any.
 
     In reverse mode an infinite slope spreads as NaN to other rows, so it is named first.
     """
-    (x, f, c, _, _), (gradient, jacobian, off_pattern) = trial.point, derivatives
-
-    def fault(_: Array) -> Array:
-        slopes = jnp.append(jnp.abs(gradient).sum(), jacobian.map(jnp.abs).times(jnp.ones_like(x)))
-        of_slopes = jnp.where(jnp.isinf(slopes), 2, jnp.isnan(slopes).astype(jnp.int32))
-        blame = jnp.append(3 * ~jnp.isfinite(jnp.append(f, c)), of_slopes).astype(jnp.int32)
-        order, at = jnp.divmod(position(blame), 1 + c.size)
-        found = jnp.where(jnp.any(blame > 0), order * (1 + setup.sizes.m) + at, Fault.NONE)
-        return jnp.where(off_pattern, Fault.PATTERN, found)
-
-    point = Point(x, f, c, gradient, jacobian)
-    return trial._replace(point=point, fault=when(trial.made, fault, trial.fault))
+    trial, x, (f, c) = state.trial, state.request.x, state.trial.point
+    slopes = jnp.append(jnp.abs(gradient).sum(), jacobian.map(jnp.abs).times(jnp.ones_like(x)))
+    of_slopes = jnp.where(jnp.isinf(slopes), 2, jnp.isnan(slopes).astype(jnp.int32))
+    blame = jnp.append(3 * ~jnp.isfinite(jnp.append(f, c)), of_slopes).astype(jnp.int32)
+    # The padded rows have no numbers.
+    first, padding = position(blame), c.size - setup.sizes.m
+    fault = jnp.where(jnp.any(blame > 0), first - padding * (first > c.size), Fault.NONE)
+    fault = jnp.where(trial.made, jnp.where(missed, Fault.PATTERN, fault), trial.fault)
+    return trial._replace(point=Point(x, f, c, gradient, jacobian), fault=fault)
 
 
 def second_order_correction(setup: Setup, state: State, c: Array) -> Array:

@@ -1,69 +1,51 @@
 """Step 8: whether to halt at a point, and then whether to stop or try a remedy."""
 
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import first_true, select, when
 from jaxsqp._method.doubts import is_better, is_upheld
-from jaxsqp._method.requests import Report
+from jaxsqp._method.requests import Need, Request
 from jaxsqp._method.safeguards import remedies, restoration, stall
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import State
-from jaxsqp._method.stopping import Verdict, judge
+from jaxsqp._method.state import Setup, State
+from jaxsqp._method.stopping import judge
 from jaxsqp._status import RUNNING, Fault, Status
 
 
-class Halt(NamedTuple):
-    """The grounds for leaving the QP's step untried."""
-
-    verdict: Verdict
-    judged: Array  # with multipliers of its own, which the alarm may not wait for
-    late: Array
-
-
-def test(setup: Setup, state: State, proposed: Array) -> tuple[State, Report]:
+def test(setup: Setup, state: State, proposed: Array) -> State:
     """Judge the point, which counts only if step 2 has just `proposed` a step from it."""
-    verdict, counts, last = judge(setup, state), state.counts, state.last
+    verdict, counts, (alpha, length, _) = judge(setup, state), state.counts, state.last
     clock, late = setup.tolerances.alarm.listen(state.clock, counts.nfev)
-    halt, here = (
-        Halt(verdict, proposed, late & state.evaluated & (state.status == RUNNING)),
-        verdict.outcome,
-    )
-    due = (proposed | halt.late) & (counts.nit >= counts.reported)
+    here, late = verdict.outcome, late & state.evaluated & (state.status == RUNNING)
+    due = (proposed | late) & (counts.nit >= counts.reported)
+    figures = (counts.nit, here.f, here.violation, here.stationarity, length, alpha)
+    report = Request(Need.REPORT, due, here.x, figures=(*figures, state.merit.mu, state.merit.nu))
     counts = counts._replace(reported=jnp.where(due, counts.nit + 1, counts.reported))
-    figures = (here.f, here.violation, here.stationarity, last.length, last.alpha, *state.merit[:2])
-    report = Report(due, counts.nit, here.x, figures)
-    return state._replace(halt=halt, counts=counts, clock=clock), report
+    return state._replace(
+        request=report, tested=(verdict, proposed, late), counts=counts, clock=clock
+    )
 
 
 def decide(setup: Setup, state: State, stop: Array) -> State:
     """At a halt, set the status or a remedy's step, and choose the point to end with."""
-    (verdict, judged, late), state = state.halt, state._replace(halt=None)
-    here, saved = verdict.outcome, state.best
+    (verdict, judged, late), saved = state.tested, state.best
+    here, starved = verdict.outcome, restoration.is_starved(setup, state)
     interruption = first_true(
         (state.counts.nit >= setup.tolerances.max_iter, Status.MAX_ITER),
         (stop, Status.STOPPED),
         (late, Status.TIME_LIMIT),
         otherwise=jnp.int32(RUNNING),
     )
-    starved = restoration.is_starved(setup, state)
     restored = verdict.feasible & ~state.merit.optimising
     due = here.optimal | verdict.level | verdict.diverged | restored | state.stall.unanswered
     due |= (starved & ~verdict.feasible) | (interruption != RUNNING)
-    better = is_better(here, saved)
-    state = state._replace(
-        stall=select(judged, stall.credit(state.stall, verdict.error, better), state.stall)
-    )
 
-    def at_halt(_: Any) -> tuple[Any, ...]:
+    def halt(state: State) -> State:
         respond = remedies.remedy if setup.options.safeguards else remedies.give_up
-        remedy, found = (
-            respond(setup, state, verdict, starved),
-            here._replace(optimal=here.optimal & judged),
-        )
-        status = jnp.where(judged, remedy.status, RUNNING)
+        state = respond(setup, state._replace(best=saved), verdict, starved)
+        # The alarm does not wait for the point to have multipliers of its own.
+        found = here._replace(optimal=here.optimal & judged)
+        status = jnp.where(judged, state.status, RUNNING)
         interrupted = (status == RUNNING) & (interruption != RUNNING)
         status = jnp.where(interrupted, interruption, status)
         not_finite = (status == Status.STALLED) & (state.last.fault != Fault.NONE)
@@ -77,9 +59,10 @@ def decide(setup: Setup, state: State, stop: Array) -> State:
             (best.optimal & (status != RUNNING) & ~interrupted, Status.STALLED),
             otherwise=status,
         )
-        return remedy._replace(status=status), best
+        return state._replace(status=status, best=best)
 
     # A KKT point that was left for a jump gives way only to a lower point.
+    better = is_better(here, saved)
     best = select(judged & jnp.where(saved.optimal, better, ~is_better(saved, here)), here, saved)
-    remedy, best = when((judged & due) | late, at_halt, (remedies.Remedy.none(state), best))
-    return state._replace(best=best, **remedy._asdict())
+    record = select(judged, stall.credit(state.stall, verdict.error, better), state.stall)
+    return when((judged & due) | late, halt, state._replace(tested=None, best=best, stall=record))

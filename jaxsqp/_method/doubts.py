@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true, largest, tiny
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import Doubt, Outcome, Point, Scales, State
+from jaxsqp._method.state import Doubt, Outcome, Point, Scales, Setup, State
 
 NOISE_ROUNDINGS = 4
 OUTWEIGHS = 4.0  # how far a constraint's force must exceed f's slope, to be suspect

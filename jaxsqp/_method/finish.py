@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, largest
-from jaxsqp._method.requests import AskGradient
-from jaxsqp._method.setup import Setup
+from jaxsqp._method.requests import Need, Request
 from jaxsqp._method.start import Carryover
-from jaxsqp._method.state import Counts, Outcome, State
+from jaxsqp._method.state import Counts, Outcome, Setup, State
 from jaxsqp._status import Fault, Status
 
 
@@ -24,11 +23,11 @@ class Answer(NamedTuple):
     records: Any = None  # of the history, which the loop keeps
 
 
-def ask_gradient(state: State) -> AskGradient:
+def ask_gradient(state: State) -> Request:
     """The last request of a sparse solve."""
-    best = state.best
-    weights = jnp.pad(best.multipliers, (1, 0), constant_values=1)
-    return AskGradient(state.status == Status.SUCCESS, best.x, weights, state.scales.variables)
+    weights = jnp.pad(state.best.multipliers, (1, 0), constant_values=1)
+    wanted = state.status == Status.SUCCESS
+    return Request(Need.GRADIENT, wanted, state.best.x, weights, state.scales.variables)
 
 
 def _is_stationary(setup: Setup, state: State, pull: Array) -> Array:

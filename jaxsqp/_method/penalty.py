@@ -8,11 +8,6 @@ from jaxsqp._options import Options
 from jaxsqp._qp.linf import QPSolution
 
 
-def multiplier_norm(merit: Merit, multipliers: Array) -> Array:
-    """‖λ‖₁ for the weighted rows."""
-    return jnp.sum(jnp.abs(multipliers) / merit.row_weights)
-
-
 def raise_penalties(merit: Merit, theta: Array, norm: Array, options: Options) -> Merit:
     """Step 7, for multipliers whose 1-norm is `norm`. With ν = 0, μ takes ν's raises too."""
     near = theta <= options.theta_crossover

@@ -7,24 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import all_finite, first_true, select
-from jaxsqp._method.arc_search import ask_values
-from jaxsqp._method.requests import AskValues
-from jaxsqp._method.safeguards.funnel import FIRST_WIDTH
-from jaxsqp._method.safeguards.records import Approach, Restoration, Runaway, Stall
-from jaxsqp._method.safeguards.remedies import JUMP_SIZE, inward, irregular
+from jaxsqp._method import state as parts
+from jaxsqp._method.arc_search import next_request
+from jaxsqp._method.safeguards import Approach, Restoration, Runaway, Stall, funnel, remedies
 from jaxsqp._method.scales import guess_scales
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import (
-    Counts,
-    LastTrial,
-    Merit,
-    Outcome,
-    Phase,
-    Point,
-    Purpose,
-    State,
-    Step,
-)
+from jaxsqp._method.state import Merit, Purpose, Setup, State
 from jaxsqp._qp.linf import Duals
 from jaxsqp._status import RUNNING, Fault, Status
 
@@ -57,7 +44,7 @@ class WarmStart(NamedTuple):
     carryover: Any  # if it had the same model of H
 
 
-def start(setup: Setup, x0: Array, rows: Array, jacobian: Any) -> tuple[State, AskValues]:
+def start(setup: Setup, x0: Array, rows: Array, jacobian: Any) -> State:
     """From zeros for c and J. Only when x0 is evaluated can H, μ and ν be given their scale."""
     lower, upper = setup.lower, setup.upper
     valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
@@ -68,41 +55,28 @@ def start(setup: Setup, x0: Array, rows: Array, jacobian: Any) -> tuple[State, A
     at_lower, at_upper = is_variable & (x == lower), is_variable & (x == upper)
     duals = Duals.guess(at_lower, at_upper, rows, setup.sizes.is_eq(rows))
     # A bound is often where a logarithm or a root ends, so a start on one may step inside.
-    inside = inward(setup, x, irregular(x), JUMP_SIZE * scales.variables)
-    status = first_true(
-        (~valid, Status.INVALID_BOUNDS),
-        (~all_finite(x), Status.NONFINITE),
-        otherwise=none + RUNNING,
-    )
+    inside = remedies.inward(setup, x, remedies.irregular(x), remedies.JUMP_SIZE * scales.variables)
+    step = parts.Step.of(Purpose.RESTART, jnp.where(at_lower | at_upper, inside, 0))
+    failures = (~valid, Status.INVALID_BOUNDS), (~all_finite(x), Status.NONFINITE)
     dtypes = {bool: bool, int: jnp.int32, float: x.dtype}
-    records = jax.tree.map(
-        lambda value: jnp.asarray(value, dtypes[type(value)]),
-        {
-            "stall": Stall(),
-            "restoration": Restoration(),
-            "runaway": Runaway(),
-            "approach": Approach(),
-        },
+    kept = (0.0, funnel.FIRST_WIDTH, Stall(), Restoration(), Runaway(), Approach())
+    return State(
+        next_request(setup, x, step),
+        parts.Point(x, nan, rows, zeros, jacobian),
+        no,
+        setup.model.fresh(jnp.ones_like(x), rows),
+        Merit(one, one, jnp.ones_like(rows), none + parts.Phase.OPTIMISE),
+        duals,
+        step,
+        setup.qp.workspace(duals, x),
+        scales,
+        parts.Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
+        parts.LastTrial(zero, zero, jnp.int32(Fault.START)),
+        parts.Counts(none, none, none, none),
+        first_true(*failures, otherwise=none + RUNNING),
+        setup.tolerances.alarm.first_clock(),
+        *jax.tree.map(lambda value: jnp.asarray(value, dtypes[type(value)]), kept),
     )
-    state = State(
-        point=Point(x, nan, rows, zeros, jacobian),
-        evaluated=no,
-        hessian=setup.model.fresh(jnp.ones_like(x), rows),
-        merit=Merit(one, one, jnp.ones_like(rows), none + Phase.OPTIMISE),
-        duals=duals,
-        step=Step.of(Purpose.RESTART, jnp.where(at_lower | at_upper, inside, 0)),
-        workspace=setup.qp.workspace(duals, x),
-        scales=scales,
-        best=Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
-        last=LastTrial(zero, zero, jnp.int32(Fault.START)),
-        counts=Counts(none, none, none, none),
-        status=status,
-        clock=setup.tolerances.alarm.first_clock(),
-        trust_radius=zero,
-        funnel_width=one * FIRST_WIDTH,
-        **records,
-    )
-    return state, ask_values(setup, state)
 
 
 def resume(setup: Setup, cold: State, warm: WarmStart) -> State:

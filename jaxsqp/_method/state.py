@@ -1,19 +1,52 @@
-"""What the method carries from one pass of its loop to the next.
+"""What the core is told of a problem, and what it carries from one step to the next.
 
 Everything is in the user's units. Scaling enters only through the rows' weights in θ, the
 first values of H, μ and ν, and the lengths by which steps and tolerances are judged.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, largest
+from jaxsqp._arrays import Sizes, epsilon, largest
 from jaxsqp._linalg.matrices import Jacobian
-from jaxsqp._method.safeguards.records import Approach, Restoration, Runaway, Stall
-from jaxsqp._method.setup import Setup
-from jaxsqp._qp.linf import Duals
+from jaxsqp._method.alarm import Alarm
+from jaxsqp._method.hessian import HessianModel
+from jaxsqp._method.requests import Request
+from jaxsqp._method.safeguards import Approach, Restoration, Runaway, Stall
+from jaxsqp._options import Options
+from jaxsqp._qp.linf import Duals, QPSolver
+from jaxsqp._status import Fault
+
+
+class Tolerances(NamedTuple):
+    """When to stop. These are data, so new values compile nothing."""
+
+    tol: Any
+    feasibility_tol: Any
+    max_iter: Any
+    gradient_noise: Any  # of finite differences, as a share of |f| over a variable's scale
+    alarm: Alarm
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """Minimise f(x) over lower ≤ x ≤ upper, with each row of c(x) at most 0, or equal to it."""
+
+    lower: Array
+    upper: Array
+    sizes: Sizes
+    tolerances: Tolerances
+    options: Options = dataclasses.field(metadata={"static": True})
+    model: HessianModel = dataclasses.field(metadata={"static": True})
+    qp: QPSolver = dataclasses.field(metadata={"static": True})
+
+    def violations(self, c: Array) -> Array:
+        return jnp.where(self.sizes.is_eq(c), jnp.abs(c), jnp.maximum(c, 0))
 
 
 class Point(NamedTuple):
@@ -123,6 +156,22 @@ class Step(NamedTuple):
         return cls(no, none + purpose, p, *of_qp, jnp.zeros_like(p), alpha, none)
 
 
+class Trial(NamedTuple):
+    """A point on the arc, and what became of it."""
+
+    point: Any  # a `Point`, whose derivatives are zeros unless it passed the test
+    made: Array
+    passed: Array
+    excused: Array  # by the funnel, and not by (15)
+    achieved: Array  # the decrease in Φ
+    descended: Array  # by more than rounding
+    fault: Array
+
+    @property
+    def accepted(self) -> Array:
+        return self.passed & (self.fault == Fault.NONE)
+
+
 class Scales(NamedTuple):
     """The sizes met so far, against which small things are judged small."""
 
@@ -185,6 +234,7 @@ class LastTrial(NamedTuple):
 class State(NamedTuple):
     """Everything that changes in a solve."""
 
+    request: Request
     point: Point
     evaluated: Array  # the point is, as it is not before the first pass
     hessian: Any  # the memory of the model of H
@@ -207,4 +257,4 @@ class State(NamedTuple):
     approach: Approach
     # What waits, inside a pass, for the derivatives and for the reply to a report.
     trial: Any = None
-    halt: Any = None
+    tested: Any = None

@@ -7,8 +7,7 @@ from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, position, tiny, when
 from jaxsqp._method import doubts
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import Doubt, Outcome, Point, Scales, State
+from jaxsqp._method.state import Doubt, Outcome, Point, Scales, Setup, State
 
 ROUNDINGS = 4
 STALLED_ROUNDINGS = 16

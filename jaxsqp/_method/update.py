@@ -1,26 +1,15 @@
 """Step 7: go to the new point, and update H and the penalties."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest, select, when
 from jaxsqp._method import scales as measure
-from jaxsqp._method.arc_search import Trial
+from jaxsqp._method import scaling
 from jaxsqp._method.hessian import Secant, exact
-from jaxsqp._method.penalty import multiplier_norm, raise_penalties
-from jaxsqp._method.safeguards import (
-    funnel,
-    restoration,
-    scaling,
-    stall,
-    steering,
-    tangency,
-    trust_region,
-)
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import LastTrial, Merit, Point, Purpose, State, Step
+from jaxsqp._method.penalty import raise_penalties
+from jaxsqp._method.safeguards import funnel, restoration, stall, steering, tangency, trust_region
+from jaxsqp._method.state import Counts, LastTrial, Purpose, Setup, State, Step, Trial
 from jaxsqp._status import RUNNING, Fault, Status
 
 FAR = 0.1  # a step is long if it changes ∇L by this share of ∇f, and leaves as much
@@ -29,7 +18,7 @@ RESCALED = 100.0  # H starts afresh when a variable's scale has shrunk this much
 
 def count(setup: Setup, state: State, trial: Trial, ended: Array) -> State:
     """Note a trial. With no finite point to go on from, or a wrong pattern, the solve ends."""
-    (nit, nfev, njev, _), new, step = state.counts, trial.point, state.step
+    (nit, nfev, njev, reported), new, step = state.counts, trial.point, state.step
     length = jnp.where(trial.accepted, largest(new.x - state.point.x), 0)
     lost = ended & ~trial.accepted & ~state.evaluated
     status = jnp.where(lost, jnp.int32(Status.NONFINITE), state.status)
@@ -38,33 +27,28 @@ def count(setup: Setup, state: State, trial: Trial, ended: Array) -> State:
     return state._replace(
         last=select(counted, last, state.last._replace(fault=trial.fault)),
         best=state.best._replace(f=jnp.where(lost, new.f, state.best.f)),
-        counts=state.counts._replace(
-            nit=nit + counted, nfev=nfev + trial.made, njev=njev + trial.passed
-        ),
+        counts=Counts(nit + counted, nfev + trial.made, njev + trial.passed, reported),
         status=jnp.where(trial.fault == Fault.PATTERN, jnp.int32(Status.STALLED), status),
         clock=setup.tolerances.alarm.listen(state.clock, nfev, due=nfev == 0)[0],
     )
 
 
-def move(setup: Setup, state: State, trial: Trial) -> State:
-    """The state after a search has ended."""
-    old, new, step, merit, options = (
-        state.point,
-        trial.point,
-        state.step,
-        state.merit,
-        setup.options,
-    )
-    multipliers, weight = state.duals.multipliers, merit.objective_weight
+def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
+    """The state after the search along this step has ended."""
+    state, options, guarded = state._replace(step=step), setup.options, setup.options.safeguards
+    old, new, merit, multipliers = state.point, trial.point, state.merit, state.duals.multipliers
     descending, probing = step.purpose == Purpose.DESCEND, step.purpose == Purpose.PROBE
-    measured = trial.accepted & (descending | probing)
+    measured, weight = trial.accepted & (descending | probing), merit.objective_weight
     s = jnp.where(measured, new.x - old.x, 0)
     pull = new.lagrangian_gradient(weight, multipliers)
     y = jnp.where(measured, pull - old.lagrangian_gradient(weight, multipliers), 0)
     point = select(trial.accepted & ~probing, new, old)
 
-    # Step 7.
-    merit = select(descending & merit.optimising, _next_penalties(setup, state), merit)
+    # Step 7, in which ‖λ‖₁ is that of the weighted rows.
+    norm = jnp.sum(jnp.abs(multipliers) / merit.row_weights)
+    raised = raise_penalties(merit, merit.theta(setup, old.c), norm, options)
+    raised = steering.relax(state, raised, norm) if guarded else raised
+    merit = select(descending & merit.optimising, raised, merit)
     secant = Secant(
         s=jnp.where(descending, s, 0),
         y=y,
@@ -80,76 +64,57 @@ def move(setup: Setup, state: State, trial: Trial) -> State:
     hessian, sound = setup.model.update(state.hessian, secant)
 
     # The sizes that the safeguards and the stopping test go by.
-    terms, scales = point.row_terms(multipliers), measure.with_jitter(state.scales, old, new, s)
-    scales = when(scales.guessed, lambda guess: measure.first_scales(point, guess), scales)
-    before, scales = (
-        scales.variables,
-        measure.after_step(scales, point, s, y, merit.optimising, probing),
-    )
+    terms, before = point.row_terms(multipliers), measure.with_jitter(state.scales, old, new, s)
+    before = when(before.guessed, lambda guess: measure.first_scales(point, guess), before)
+    scales = measure.after_step(before, point, s, y, merit.optimising, probing)
     scales = measure.at_point(scales, point, terms, weight)
 
     # What each safeguard keeps.
-    approach, tangent = state.approach, step.purpose == Purpose.TANGENT
-    if options.safeguards and isinstance(setup.model, exact.Exact):
-        approach, touching = tangency.watch(state)
-        tangent |= touching
-    review = stall.review if options.safeguards else stall.review_plainly
-    radius = trust_region.next_radius(setup, state, s)
-    blank = Step.of(Purpose.DESCEND, jnp.zeros_like(s))
+    is_exact = isinstance(setup.model, exact.Exact)
+    approach, touching = tangency.watch(state) if guarded and is_exact else (state.approach, False)
+    tangent = (step.purpose == Purpose.TANGENT) | touching
+    review = stall.review if guarded else stall.review_plainly
+    radius, blank = (
+        trust_region.next_radius(setup, state, s),
+        Step.of(Purpose.DESCEND, jnp.zeros_like(s)),
+    )
+    solves = jnp.int32(steering.MOST_RAISES) * tangent
     moved = state._replace(
         point=point,
         evaluated=state.evaluated | trial.accepted,
         hessian=hessian,
         merit=merit,
-        step=blank._replace(
-            pending=state.status == RUNNING, solves=jnp.int32(steering.MOST_RAISES) * tangent
-        ),
+        step=blank._replace(pending=state.status == RUNNING, solves=solves),
         scales=scales,
         trust_radius=jnp.where(secant.alpha > 0, radius, state.trust_radius),
-        funnel_width=funnel.narrowed(state.funnel_width, trial.excused),
+        funnel_width=state.funnel_width * jnp.where(trial.excused, funnel.SHRINKAGE, 1),
         stall=select(descending, review(state, trial, s, y), state.stall),
-        restoration=select(
-            descending & options.safeguards, restoration.review(state), state.restoration
-        ),
+        restoration=select(descending & guarded, restoration.review(state), state.restoration),
         approach=approach,
     )
 
+    def afresh(moved: State) -> State:
+        """Step 1's H, μ, ν and trust radius, once x0 is evaluated and again at each restart."""
+        gradient = jnp.where(tangent, point.balanced_slopes(terms), point.gradient)
+        diagonal, unit = scaling.first_values(setup, moved, gradient)
+        return moved._replace(
+            hessian=setup.model.fresh(diagonal, jnp.where(state.evaluated, 0, multipliers)),
+            merit=moved.merit._replace(mu=options.mu * unit, nu=options.nu * unit),
+            trust_radius=trust_region.first_radius(setup),
+        )
+
     restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART) | tangent
     if options.scaling:
-        restart |= ~sound | jnp.any(before > RESCALED * scales.variables)
+        restart |= ~sound | jnp.any(before.variables > RESCALED * scales.variables)
         moved = moved._replace(merit=scaling.reweigh(setup, moved, restart))
-
-    def afresh(_: Any) -> tuple[Any, Merit, Array]:
-        gradient = jnp.where(tangent, point.balanced_slopes(terms), point.gradient)
-        inherited = jnp.where(state.evaluated, 0, multipliers)
-        return _first_values(setup, moved, point._replace(gradient=gradient), inherited)
-
-    hessian, merit, radius = when(restart, afresh, (hessian, moved.merit, moved.trust_radius))
-    moved = moved._replace(hessian=hessian, merit=merit, trust_radius=radius)
-    if not (isinstance(setup.model, exact.Exact) and setup.model.refits):
-        return moved
+    moved = when(restart, afresh, moved)
 
     # Step 6 again, if the QP's multipliers are missing, or suit only a point that is far away.
     at_lower, at_upper, _ = state.duals.members()
     unbalanced = largest(jnp.where(at_lower | at_upper, 0, pull * scales.variables))
     far = jnp.minimum(largest(y * scales.variables), unbalanced)
     far = descending & step.inelastic & (far > FAR * largest(point.gradient * scales.variables))
-    stale = merit.optimising & (restart | far) & ~tangent
-    return moved._replace(hessian=when(stale, lambda _: exact.fitted(setup, moved), hessian))
-
-
-def _next_penalties(setup: Setup, state: State) -> Merit:
-    merit, norm = state.merit, multiplier_norm(state.merit, state.duals.multipliers)
-    raised = raise_penalties(merit, merit.theta(setup, state.point.c), norm, setup.options)
-    return steering.relax(state, raised, norm) if setup.options.safeguards else raised
-
-
-def _first_values(
-    setup: Setup, state: State, point: Point, multipliers: Array
-) -> tuple[Any, Merit, Array]:
-    """Step 1's H, μ, ν and trust radius, once x0 is evaluated and again at each restart."""
-    diagonal, unit, options = jnp.ones_like(point.x), jnp.ones_like(point.f), setup.options
-    if options.scaling:
-        diagonal, unit = scaling.first_values(setup, state, point)
-    merit = state.merit._replace(mu=options.mu * unit, nu=options.nu * unit)
-    return setup.model.fresh(diagonal, multipliers), merit, trust_region.first_radius(setup)
+    stale = (
+        setup.model == exact.Exact(refits=True) and merit.optimising & (restart | far) & ~tangent
+    )
+    return when(stale, lambda moved: exact.refitted(setup, moved), moved)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsqp._arrays import epsilon
-from jaxsqp._linalg.matrices import Dense, Symmetric
-from jaxsqp._method.requests import Derivatives
+from jaxsqp._arrays import epsilon, tiny
+from jaxsqp._linalg.matrices import Dense
 from jaxsqp._problem.staging import Function, Parameters, Staged
 from jaxsqp._problem.tracing import NAMES
 
@@ -141,8 +140,10 @@ class Functions(NamedTuple):
         starts = {"f": 0, "ineq": 1, "eq": 1 + self.staged.ineq.size}
         return np.concatenate([starts[name] + np.arange(own.size) for name, own in function.gives])
 
-    def values(self, x: Array) -> list[Array]:
-        return self.split([function(x) for _, function in self.each()])
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """f and c. An infinite limit switches an inequality off."""
+        f, ineq, eq = self.split([function(x) for _, function in self.each()])
+        return f.reshape(()), jnp.concatenate([jnp.maximum(ineq, -1 / tiny(x)), eq])
 
     def rows(self, x: Array) -> Array:
         """c alone. Nothing is run that only f needs."""
@@ -183,16 +184,6 @@ class Functions(NamedTuple):
         return sum(terms[1:], terms[0])
 
 
-class Storage(Protocol):
-    """How a problem's matrices are found and stored."""
-
-    def first(self, functions: Functions, x: Array, fixed: Array) -> Derivatives:
-        """∇f and J. A `fixed` variable's slopes are finite."""
-
-    def second(self, functions: Functions, x: Array, weights: Array) -> Symmetric:
-        """The Hessian of a weighted sum of f and the rows."""
-
-
 def product_rounding(x: Array) -> float:
     """By what share two ways to a product may differ. A GPU rounds float32 factors to 11 bits."""
     return 2.0**-8 if x.dtype == jnp.float32 else epsilon(x) ** 0.5
@@ -204,17 +195,19 @@ def finite_where(fixed: Array, slopes: Array) -> Array:
 
 
 class DenseStorage:
-    """A `Storage` of every entry."""
+    """Finds every entry of a problem's matrices. `SparseStorage` has the same two methods."""
 
-    def first(self, functions: Functions, x: Array, fixed: Array) -> Derivatives:
+    def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Any, Array]:
+        """The reply to `Need.DERIVATIVES`. A `fixed` variable's slopes are finite."""
         blocks = [
             finite_where(fixed, summed_rows(own.name, function, x, np.arange(own.size)))
             for own, function in functions.each()
         ]
         f, ineq, eq = functions.split(blocks)
-        return Derivatives(f[0], Dense(jnp.concatenate([ineq, eq])), jnp.asarray(False))
+        return f[0], Dense(jnp.concatenate([ineq, eq])), jnp.asarray(False)
 
     def second(self, functions: Functions, x: Array, weights: Array) -> Dense:
+        """The Hessian of a weighted sum of f and the rows."""
         return Dense(functions.bend(x, weights, jnp.eye(x.size, dtype=x.dtype)))
 
 

@@ -1,24 +1,17 @@
 """The flat problem, which replies to the core's requests."""
 
-import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import tiny, when
-from jaxsqp._linalg.matrices import Symmetric
-from jaxsqp._method.requests import (
-    AskDerivatives,
-    AskHessian,
-    AskValues,
-    Derivatives,
-    Hessian,
-    Values,
-)
-from jaxsqp._problem.derivatives import Functions, Storage, finite_where
+from jaxsqp._arrays import when
+from jaxsqp._linalg.matrices import Dense
+from jaxsqp._method.requests import Need, Request
+from jaxsqp._problem.derivatives import Functions, finite_where
 from jaxsqp._problem.staging import Parameters, Staged
 
 
@@ -31,63 +24,56 @@ class Data(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """f and c, whose rows are the inequalities and then the equalities."""
+    """f and c, with matrices in a `DenseStorage` or a `SparseStorage`."""
 
-    staged: Staged
-    storage: Storage
-    data: Data
+    functions: Functions
+    storage: Any
+    lower: Array
+    upper: Array
 
-    @contextlib.contextmanager
-    def _as_the_user_wrote(self) -> Iterator[Functions]:
-        # Without jit, a scan in a custom derivative would be unrolled.
-        with jax.disable_jit(False), jax.default_matmul_precision(self.staged.matmul_precision):
-            yield Functions(self.staged, self.data.parameters)
+    @classmethod
+    def of(cls, staged: Staged, storage: Any, data: Data) -> "Problem":
+        return cls(Functions(staged, data.parameters), storage, data.lower, data.upper)
 
-    def values(self, x: Array) -> Values:
-        """An infinite limit switches an inequality off."""
-        with self._as_the_user_wrote() as functions:
-            f, ineq, eq = functions.values(x)
-        return Values(f.reshape(()), jnp.concatenate([jnp.maximum(ineq, -1 / tiny(x)), eq]))
+    def derivatives(self, x: Array) -> tuple[Array, Any, Array]:
+        return self.storage.first(self.functions, x, self.lower == self.upper)
 
-    def derivatives(self, x: Array) -> Derivatives:
-        with self._as_the_user_wrote() as functions:
-            return self.storage.first(functions, x, self.data.lower == self.data.upper)
-
-    def hessian(self, x: Array, weights: Array) -> Symmetric:
+    def hessian(self, x: Array, weights: Array) -> Any:
         """That of a weighted sum of f and c. An infinite entry, as x^1.5 has at 0, becomes 0."""
-        with self._as_the_user_wrote() as functions:
-            matrix = self.storage.second(functions, x, weights)
+        matrix = self.storage.second(self.functions, x, weights)
         return jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
 
     def gradient(self, x: Array, weights: Array) -> Array:
         """That of such a sum, whatever pattern J is thought to have."""
-        with self._as_the_user_wrote() as functions:
-            return finite_where(self.data.lower == self.data.upper, functions.pull(x, weights))
-
-    def hessian_times(self, x: Array, weights: Array, vector: Array) -> Array:
-        """Likewise."""
-        with self._as_the_user_wrote() as functions:
-            return functions.bend(x, weights, vector[None])[0]
-
-    def aux(self, x: Array) -> list[Any]:
-        """The arrays in f's `aux`."""
-        with self._as_the_user_wrote():
-            return self.staged.functions[0].aux(self.data.parameters, x)
-
-    def evaluate(self, request: Any) -> Any:
-        """The reply to a request, whether it is wanted or not."""
-        match request:
-            case AskValues():
-                return self.values(request.x)
-            case AskDerivatives():
-                return self.derivatives(request.x)
-            case AskHessian():
-                return Hessian(self.hessian(request.x, request.weights))
-        return self.gradient(request.x, request.weights)
+        return finite_where(self.lower == self.upper, self.functions.pull(x, weights))
 
 
-def if_wanted(evaluate: Any, data: Data, request: Any) -> Any:
-    """A jitted `evaluate(data, request)`, or else zeros at no cost."""
-    asked = request._replace(wanted=None)
-    blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(data, asked))
-    return when(request.wanted, lambda _: evaluate(data, asked), blank)
+def _padded(matrix: Any, *margins: tuple[int, int]) -> Any:
+    return Dense(jnp.pad(matrix.array, margins)) if isinstance(matrix, Dense) else matrix
+
+
+def replier(staged: Staged, storage: Any, height: int) -> Callable[[Data, Request], Any]:
+    """What replies to a core of so many rows. An unwanted reply is zeros, at no cost."""
+    n, m = staged.x.size, staged.n_rows
+
+    @functools.partial(jax.jit, inline=True)
+    def evaluate(data: Data, request: Request) -> Any:
+        problem, x = Problem.of(staged, storage, data), request.x[:n]
+        rows, columns = (0, height - m), (0, request.x.size - n)
+        match request.need:
+            case Need.VALUES:
+                f, c = problem.functions.values(x)
+                return f, jnp.pad(c, rows)
+            case Need.DERIVATIVES:
+                gradient, jacobian, missed = problem.derivatives(x)
+                return jnp.pad(gradient, columns), _padded(jacobian, rows, columns), missed
+            case Need.HESSIAN:
+                return _padded(problem.hessian(x, request.weights[: 1 + m]), columns)
+        return problem.gradient(x, request.weights)
+
+    def reply(data: Data, request: Request) -> Any:
+        asked = request._replace(wanted=None)
+        blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(data, asked))
+        return when(request.wanted, lambda _: evaluate(data, asked), blank)
+
+    return reply

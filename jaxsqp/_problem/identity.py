@@ -3,7 +3,6 @@
 import dataclasses
 import dis
 import functools
-import threading
 import types
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -32,20 +31,13 @@ class Cache:
     """Keeps the values that were used last."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.lock = size, threading.Lock()
-        self.values: dict[Hashable, Any] = {}
+        self._slot: Any = functools.lru_cache(size)(lambda _: [])
+        self.clear = self._slot.cache_clear
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
-        with self.lock:
-            if (value := self.values.pop(key, None)) is not None:
-                self.values[key] = value
-                return value
-        value = build()
-        with self.lock:
-            value = self.values.setdefault(key, value)
-            if len(self.values) > self.size:
-                del self.values[next(iter(self.values))]
-        return value
+        if not (slot := self._slot(key)):
+            slot.append(build())
+        return slot[0]
 
 
 class Same:

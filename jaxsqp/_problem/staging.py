@@ -4,7 +4,6 @@ The functions are traced on every call, so nothing that they read can go stale.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -76,24 +75,12 @@ class Staged:
     functions: tuple[Function, ...]
     x: Layout
     dtype: np.dtype
-    matmul_precision: str  # of the user's products
-    cache: Cache = dataclasses.field(default_factory=lambda: Cache(MOST_PROGRAMS))
 
-    def _layout(self, name: str) -> Layout:
-        found = (dict(function.gives).get(name) for function in self.functions)
-        return next(filter(None, found), Layout.of(None))
-
-    @functools.cached_property
-    def ineq(self) -> Layout:
-        return self._layout("ineq")
-
-    @functools.cached_property
-    def eq(self) -> Layout:
-        return self._layout("eq")
-
-    @property
-    def n_rows(self) -> int:
-        return self.ineq.size + self.eq.size
+    def __post_init__(self) -> None:
+        layouts = {name: layout for function in self.functions for name, layout in function.gives}
+        self.ineq, self.eq = (layouts.get(name, Layout.of(None)) for name in ("ineq", "eq"))
+        self.n_rows = self.ineq.size + self.eq.size
+        self.cache = Cache(MOST_PROGRAMS)
 
 
 @dataclasses.dataclass
@@ -107,7 +94,7 @@ class _Family:
     def release(self) -> None:
         """JAX's weak caches hold a problem while its programs live, so the cycle must be cut."""
         for staged in self.staged.values():
-            staged.cache.values.clear()
+            staged.cache.clear()
 
     __del__ = release
 
@@ -131,25 +118,15 @@ def _opened(
     return [one(index) for index in range(len(traces))]
 
 
-def _packed(scalars: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-    groups: dict[Any, list[np.ndarray]] = {}
-    for scalar in scalars:
-        groups.setdefault(scalar.dtype, []).append(scalar)
-    return {dtype.name: np.array(group) for dtype, group in groups.items()}
-
-
-def _functions(
-    traces: Traces, contents: Contents, changing: dict[str, Any]
-) -> tuple[Function, ...]:
+def _functions(traces: Traces, contents: Contents, changing: Any) -> tuple[Function, ...]:
     def each_scalar(given: dict[str, Array]) -> Any:
         sources = {name: iter(jnp.unstack(values)) for name, values in given.items()}
-        return (
-            next(sources[s.dtype.name]) if s.dtype.name in given else s for s in contents.scalars
-        )
+        return (next(sources.get(s.dtype.name, iter([s]))) for s in contents.scalars)
 
-    opened = _opened(traces.functions, contents, changing, each_scalar)
-    pairs = zip(traces.functions, opened, strict=True)
-    return tuple(Function(own.name, closed.jaxpr, own.gives) for own, closed in pairs)
+    pairs = zip(
+        traces.functions, _opened(traces.functions, contents, changing, each_scalar), strict=True
+    )
+    return tuple(Function(trace.name, closed.jaxpr, trace.gives) for trace, closed in pairs)
 
 
 def _rules_key(
@@ -179,9 +156,10 @@ def stage(
         contents.structure,
         bool(contents.rules) and _rules_key(traces, contents, inputs, second, transformed),
         tuple(own.gives for own in traces.functions),
-        (x.layout, x.dtype, jax.enable_x64.value, jax.default_matmul_precision.value),
+        (x.layout, x.dtype, jax.enable_x64.value),
     )
-    scalars = _packed(contents.scalars)
+    dtypes = {scalar.dtype for scalar in contents.scalars}
+    scalars = {d.name: np.array([s for s in contents.scalars if s.dtype == d]) for d in dtypes}
     values = {name: group.tobytes() for name, group in scalars.items()}
     # An integer in `args` leaves its mark among the scalars, and is there to be changed.
     untouched = chosen(leaves, [not own for own in traces.is_input])
@@ -192,7 +170,7 @@ def stage(
     changing = {name: scalars[name] for name in sorted(family.changing)}
     if (staged := family.staged.get(frozenset(changing))) is None:
         functions = _functions(traces, contents, changing)
-        staged = Staged(functions, x.layout, x.dtype, jax.default_matmul_precision.value)
+        staged = Staged(functions, x.layout, x.dtype)
         family.release()
         family.staged = {frozenset(changing): staged}
     elif contents.rules or contents.is_opaque:

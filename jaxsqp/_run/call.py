@@ -13,16 +13,17 @@ from jaxsqp._contexts import solver_numerics
 from jaxsqp._devices import tuning_for
 from jaxsqp._method.alarm import Alarm
 from jaxsqp._method.finish import Answer
-from jaxsqp._method.setup import Tolerances
 from jaxsqp._method.start import WarmStart
+from jaxsqp._method.state import Tolerances
 from jaxsqp._options import Options, static_part, tolerance
 from jaxsqp._problem.flat import Data
 from jaxsqp._problem.identity import Behaviour
 from jaxsqp._problem.inputs import check_not_varying, is_traced, numbers_of
 from jaxsqp._problem.layout import Variables, flatten, is_numeric, rebuild
 from jaxsqp._problem.staging import stage
-from jaxsqp._problem.tracing import Traces, is_abstract, trace
+from jaxsqp._problem.tracing import Traces, trace
 from jaxsqp._result import History, Multipliers, Result
+from jaxsqp._run import python_loop
 from jaxsqp._run.jax_loop import run_mappable
 from jaxsqp._run.linearised import Differentiable
 from jaxsqp._run.planning import may_need_hessians, plan_for
@@ -98,13 +99,6 @@ def warm_start_for(
     return WarmStart(warm_start.status, warm_start.multipliers[:2], carryover)
 
 
-def _flat_hint(x: Variables) -> Any:
-    leaves = jax.tree.leaves(numbers_of(x.template))
-    if any(map(is_abstract, leaves)):
-        return jax.ShapeDtypeStruct((x.layout.size,), x.dtype)
-    return flatten(leaves, x.dtype, np)
-
-
 def prepare(
     functions: Sequence[Any],
     x: Variables,
@@ -127,11 +121,12 @@ def prepare(
     traces = trace(functions, x, args, has_aux)
     second = may_need_hessians(x.layout.size, options)
     staged, parameters = stage(traces, x, args, second, is_traced((bounds, batch)))
+    start = numbers_of(x.template)
     data, tuning = Data(parameters, *bounds), tuning_for(options.tune_for_cpu)
-    plan = plan_for(staged, lambda: _flat_hint(x), data, options, tuning, unseen)
+    plan = plan_for(staged, start, data, options, tuning, unseen)
     observer = None if callback is None else _ShowsX(callback, x)
     solver = Solver(staged, plan, static_part(options), observer, tuning)
-    return Call(solver, Task(numbers_of(x.template), data, None, tolerances), x, traces)
+    return Call(solver, Task(start, data, None, tolerances), x, traces)
 
 
 def _differentiable_part(answer: Answer) -> Differentiable:
@@ -179,39 +174,28 @@ def solve_task(solver: Solver, task: Task) -> Result:
         success, found = answer.status == int(Status.SUCCESS), _differentiable_part(answer)
         ending = Ending(success, answer.carryover[: found.x.size], task.tolerances.tol)
         solution = with_derivatives(solver, task.data, found, ending)
-        return to_result(solver, answer, solver.problem(task.data).aux(solution.x), solution)
+        return to_result(solver, answer, solver.aux(task.data, solution.x), solution)
 
 
-def aux_at(solver: Solver, data: Data, x: Any) -> list[Array]:
-    """The arrays of `aux`, from a program of their own."""
-    if not solver.staged.functions[0].has_aux:
-        return []
-    aux = solver.staged.cache.get(
-        "aux", lambda: jax.jit(lambda data, x: solver.problem(data).aux(x))
-    )
-    return aux(data, x)
+def solve_stepwise(solver: Solver, task: Task) -> Result:
+    """The same result, from the Python loop."""
+    answer, staged, aux = python_loop.run(solver, task), solver.staged, []
+    if staged.functions[0].has_aux:
+        aux = staged.cache.get("aux", lambda: jax.jit(solver.aux))(task.data, answer.outcome.x)
+    return jax.device_put(to_result(solver, answer, aux))
 
 
 def unsolved(solver: Solver, task: Task) -> Result:
-    """A result at x0 with the types that `solve_task` gives."""
-    staged, types, nan = (
-        solver.staged,
-        solver.answer_types(task),
-        np.full((), np.nan, solver.staged.dtype),
+    """A result at x0 with the types that those give."""
+    dtype, types = solver.staged.dtype, solver.answer_types(task)
+    aux = jax.eval_shape(solver.aux, task.data, types.outcome.x)
+    blank, aux = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), (types, aux))
+    records, nan = solver.watcher.blank_records(blank.outcome.x), np.full((), np.nan, dtype)
+    found = blank.outcome._replace(
+        x=flatten(task.x0, dtype), f=nan, violation=nan, stationarity=nan
     )
-    types = (
-        types,
-        jax.eval_shape(lambda data, x: solver.problem(data).aux(x), task.data, types.outcome.x),
+    status, culprit = np.int32(Status.STOPPED), np.int32(Fault.UNSOLVED)
+    unused = flatten(blank.carryover, dtype, np), None if records is None else records + nan
+    return jax.device_put(
+        to_result(solver, Answer(found, status, blank.counts, culprit, *unused), aux)
     )
-    blank, aux = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
-    records = solver.watcher.blank_records(blank.outcome.x)
-    answer = blank._replace(
-        outcome=blank.outcome._replace(
-            x=flatten(task.x0, staged.dtype), f=nan, violation=nan, stationarity=nan
-        ),
-        status=np.int32(Status.STOPPED),
-        culprit=np.int32(Fault.UNSOLVED),
-        carryover=flatten(blank.carryover, staged.dtype, np),
-        records=None if records is None else records + nan,
-    )
-    return jax.device_put(to_result(solver, answer, aux))

@@ -55,8 +55,8 @@ def hessian_product(problem: Problem, at: Differentiable) -> Callable[[Array], A
 
     @jax.jit  # it is used in many places, and can be slow to trace
     def product(vector: Array) -> Array:
-        found = problem.hessian_times(at.x, at.weights, vector)
-        held = (at.lower + at.upper > 0) | (problem.data.lower == problem.data.upper)
+        found = problem.functions.bend(at.x, at.weights, vector[None])[0]
+        held = (at.lower + at.upper > 0) | (problem.lower == problem.upper)
         return jnp.where(held & ~jnp.isfinite(found), 0, found)
 
     return product
@@ -97,13 +97,13 @@ def _active(
     _, _, c, gradient, jacobian = point
     curvature = own * jnp.maximum(jnp.abs(at.x), 1)
     floor = jnp.minimum(tol, WEAKEST) * jnp.maximum(jnp.abs(gradient), jnp.minimum(curvature, 1))
-    pinned = (at.lower + at.upper > floor) | (problem.data.lower == problem.data.upper)
+    pinned = (at.lower + at.upper > floor) | (problem.lower == problem.upper)
     pushes = jnp.abs(at.multipliers) * jacobian.row_sizes(1 / (floor + tiny(floor))) > 1
     # Interior-point steps leave a little of a multiplier on every row, however slack.
     sizes, rounding = jacobian.row_sizes(scale), point.row_change(point.rounding(scale, 1))
     force = jnp.abs(at.multipliers) * sizes / largest(gradient * scale)
     slack = -c - STALLED_ROUNDINGS * rounding > sizes * jnp.fmax(jnp.sqrt(tol), jnp.fmin(force, 1))
-    return pinned, (pushes & ~slack) | (jnp.arange(c.size) >= problem.staged.ineq.size)
+    return pinned, (pushes & ~slack) | (jnp.arange(c.size) >= problem.functions.staged.ineq.size)
 
 
 def _is_strict(kkt: KKT, solve: Callable[[Array], Array]) -> Array:
@@ -138,7 +138,7 @@ def linearise(
     product = hessian_product(problem, at)
     hessian = problem.hessian(at.x, at.weights) if stores_hessian else _unstored(product, scale)
     own = jnp.abs(hessian.diagonal())
-    point = Point(at.x, *problem.values(at.x), gradient, jacobian)
+    point = Point(at.x, *problem.functions.values(at.x), gradient, jacobian)
     pinned, active = _active(problem, at, point, own, scale, tol)
     diagonal, damping = (jnp.where(off, jnp.inf, 0).astype(own.dtype) for off in (pinned, ~active))
     kkt = KKT(

@@ -1,16 +1,17 @@
 """Refuse a problem that would not fit, before anything large is allocated."""
 
+from typing import Any
+
 import jax
 
 from jaxsqp._devices import budget
 from jaxsqp._method.hessian.lbfgs import PAIRS
 from jaxsqp._options import Options
-from jaxsqp._problem.derivatives import Storage
 from jaxsqp._problem.staging import Staged
 from jaxsqp._sparsity.storage import SparseStorage
 
 
-def numbers_needed(staged: Staged, hessian: str, storage: Storage) -> float:
+def numbers_needed(staged: Staged, hessian: str, storage: Any) -> float:
     """About the most numbers that a solve holds at once, apart from the user's functions."""
     n, m, low_rank = staged.x.size, staged.n_rows, 2 * PAIRS * (hessian == "lbfgs")
     vectors = 100 * (n + m)
@@ -29,7 +30,7 @@ def _refuse_unless_fits(staged: Staged, numbers: float, what: str, cure: str) ->
         )
 
 
-def check(staged: Staged, hessian: str, storage: Storage, options: Options, name: str) -> None:
+def check(staged: Staged, hessian: str, storage: Any, options: Options, name: str) -> None:
     """Raise a `ValueError` with a cure, if a solve by the plan of this `name` would not fit."""
     numbers = numbers_needed(staged, hessian, storage)
     cure = "A large problem needs either at most a few hundred rows, or sparse ones."

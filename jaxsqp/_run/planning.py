@@ -12,7 +12,7 @@ from jaxsqp._method.hessian.bfgs import BFGS
 from jaxsqp._method.hessian.exact import Exact
 from jaxsqp._method.hessian.lbfgs import LimitedMemory
 from jaxsqp._options import Options
-from jaxsqp._problem.derivatives import DENSE, Storage
+from jaxsqp._problem.derivatives import DENSE, DenseStorage
 from jaxsqp._problem.flat import Data
 from jaxsqp._problem.jaxprs import digest
 from jaxsqp._problem.staging import Staged
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     """How a problem will be solved."""
 
     hessian: str
-    storage: Storage
+    storage: DenseStorage | SparseStorage
 
     @property
     def is_sparse(self) -> bool:
@@ -120,7 +120,7 @@ def plan_for(
 ) -> Plan:
     """The plan, once it is known to fit in memory.
 
-    `x0()` gives the flat start, or its type. JAX never sees the `unseen` rows, so they are dense.
+    JAX never sees the `unseen` rows, so they are dense.
     """
     plan = _dense(staged, options)
     if _may_be_sparse(staged.x.size, options):

@@ -114,7 +114,7 @@ def _unless_irreversible(
 
 def _gaps(problem: Problem, solution: Differentiable, c: Array) -> Array:
     """The constraints' values, each bound on the side that holds its variable."""
-    bound = jnp.where(solution.upper > 0, problem.data.upper, problem.data.lower)
+    bound = jnp.where(solution.upper > 0, problem.upper, problem.lower)
     return jnp.concatenate([solution.x - jnp.where(jnp.isfinite(bound), bound, 0), c])
 
 
@@ -130,7 +130,7 @@ def _change_in_f(
 
     def lagrangian(data: Data) -> Array:
         problem = solver.problem(data)
-        f, c = problem.values(solution.x)
+        f, c = problem.functions.values(solution.x)
         return f + _signed(solution) @ _gaps(problem, solution, c)
 
     return _tangent_of(lagrangian, data, changes, success)
@@ -158,7 +158,7 @@ def _change_in_point(
     def residuals(data: Data) -> Array:
         problem = solver.problem(data)
         pull = problem.gradient(solution.x, solution.weights)
-        gaps = _gaps(problem, solution, problem.values(solution.x)[1])
+        gaps = _gaps(problem, solution, problem.functions.values(solution.x)[1])
         return jnp.concatenate([pull, jnp.where(held, gaps, 0)])
 
     def kkt_product(change: Array) -> Array:

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxsqp._arrays import Sizes
 from jaxsqp._devices import Tuning
-from jaxsqp._method.finish import Answer
-from jaxsqp._method.setup import Setup, Tolerances
-from jaxsqp._method.start import WarmStart
+from jaxsqp._kernels import BATCH_KERNEL, SINGLE_KERNEL
+from jaxsqp._method.finish import Answer, finish
+from jaxsqp._method.start import WarmStart, start
+from jaxsqp._method.state import Setup, Tolerances
 from jaxsqp._options import Options, core_part
+from jaxsqp._problem.derivatives import DENSE
 from jaxsqp._problem.flat import Data, Problem
 from jaxsqp._problem.layout import Layout, flatten
 from jaxsqp._problem.staging import Staged
@@ -45,13 +47,21 @@ class Solver:
         return self.staged.x.size <= SMALL and not self.plan.is_sparse
 
     @property
+    def batch_kernel(self) -> int:
+        """Only a small problem gains from being one kernel."""
+        return BATCH_KERNEL if self.is_small else SINGLE_KERNEL
+
+    @property
     def watcher(self) -> Watcher:
         title = str(self.plan) if self.options.verbose else None
         rows = self.options.max_iter + 1 if self.options.history else 0
         return Watcher(self.staged.x, title, rows, self.observer)
 
     def problem(self, data: Data) -> Problem:
-        return Problem(self.staged, self.plan.storage, data)
+        return Problem.of(self.staged, self.plan.storage, data)
+
+    def aux(self, data: Data, x: Any) -> list[Any]:
+        return self.staged.functions[0].aux(data.parameters, x)
 
     def setup(self, task: Task, shared: bool = False) -> Setup:
         """What the core is told. A core that is `shared` must be ready for equalities."""
@@ -63,12 +73,9 @@ class Solver:
 
     def answer_types(self, task: Task) -> Answer:
         """Those of the core's answer, with no padding."""
-        core, staged = core_for(self.plan.storage, kernels=False), self.staged
-        x, rows = (
-            jax.ShapeDtypeStruct((size,), staged.dtype) for size in (staged.x.size, staged.n_rows)
-        )
-        setup = self.setup(task)
-        return core.finish.eval_shape(setup, core.start.eval_shape(setup, x, rows, None)[0], None)
+        setup, traced = self.setup(task), core_for(DENSE, False, False).eval_shape
+        x, rows = (jax.ShapeDtypeStruct((size,), self.staged.dtype) for size in setup.sizes[:2])
+        return traced(finish, setup, traced(start, setup, x, rows, None), None)
 
     def unpacked(self, task: Task, library: Any = jnp) -> WarmStart:
         """The task's warm start as the core takes it, in JAX's or NumPy's arrays."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp._arrays import entry, when, with_entry
-from jaxsqp._method.requests import Report, Stop
+from jaxsqp._method.requests import Request
 from jaxsqp._problem.layout import Layout
 from jaxsqp._result import History
 
@@ -43,26 +43,26 @@ class Watcher(NamedTuple):
             library.where(library.arange(self.rows)[:, None], np.nan, first) if self.rows else None
         )
 
-    def in_program(self, report: Report, records: Any) -> tuple[Stop, Any]:
+    def in_program(self, report: Request, records: Any) -> tuple[Array, Any]:
         """The reply of the `while_loop`, and its records."""
-        (due, nit, x, figures), stop = report, jnp.asarray(False)
-        row = jnp.concatenate([jnp.stack(figures), x])
+        due, (nit, *figures), stop = report.wanted, report.figures, jnp.asarray(False)
+        row = jnp.concatenate([jnp.stack(figures), report.x])
         if self.rows:
             records = with_entry(records, nit, jnp.where(due, row, entry(records, nit)))
         if self.title or self.observer:
             shown = row if self.observer else row[:FIGURES]
             stop = when(due, lambda _: self._tell_host(due, nit, shown), stop)
-        return Stop(stop), records
+        return stop, records
 
-    def on_host(self, report: Report, records: Any) -> Stop:
+    def on_host(self, report: Request, records: Any) -> np.bool_:
         """The reply of the Python loop, whose records are changed in place."""
         if not ((self.rows or self.title or self.observer) and report.wanted):
-            return Stop(np.False_)
-        _, nit, x, figures = jax.device_get(report)
+            return np.False_
+        x, (nit, *figures) = jax.device_get((report.x, report.figures))
         row = np.append(figures, x[: self.x.size])
         if self.rows:
             records[nit] = row
-        return Stop(np.bool_(self._show(int(nit), row)))
+        return np.bool_(self._show(int(nit), row))
 
     def _show(self, nit: int, row: np.ndarray) -> bool:
         """Print a record and hand it to the observer, on the host. True asks to stop."""

@@ -16,6 +16,7 @@ from jaxsqp._problem.derivatives import REFUSALS, Functions, against, along
 from jaxsqp._problem.flat import Data
 from jaxsqp._problem.identity import Cache
 from jaxsqp._problem.jaxprs import digest
+from jaxsqp._problem.layout import flatten
 from jaxsqp._problem.staging import Staged
 from jaxsqp._problem.tracing import is_abstract
 from jaxsqp._sparsity import search
@@ -56,9 +57,9 @@ def _stand_in(leaf: Any) -> Any:
     return jnp.ones(leaf.shape, leaf.dtype)
 
 
-def _sample(x0: Any, data: Data) -> list[Any]:
+def _sample(staged: Staged, x0: Any, data: Data) -> list[Any]:
     """A point near the start, which is itself often symmetric, and the parameters."""
-    x = np.asarray(_stand_in(x0))
+    x = flatten(jax.tree.map(_stand_in, x0), staged.dtype, np)
     size = np.where(x == 0, 1, np.minimum(np.abs(x), 1))
     near = x + 1e-2 * size * np.random.default_rng(0).uniform(-1, 1, x.size)
     for side, clip in ((data.lower, np.maximum), (data.upper, np.minimum)):
@@ -173,7 +174,7 @@ def detect(
 
         def anew() -> T:
             with jax.core.eval_context(), jax.disable_jit(False), solver_numerics():
-                found = find(detector, _sample(x0(), data))
+                found = find(detector, _sample(staged, x0, data))
             return detector.found.get(whole_key(), lambda: found)  # it may have read more by now
 
         return detector.found.get(whole_key(), anew), detector

@@ -13,7 +13,6 @@ from jaxsqp._linalg.indexing import take
 from jaxsqp._linalg.ordering import find_hubs
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
-from jaxsqp._method.requests import Derivatives
 from jaxsqp._problem.derivatives import (
     Functions,
     against,
@@ -60,7 +59,7 @@ def _seeds(colours: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SparseStorage:
-    """A `Storage` on a pattern. Columns of one colour share a product, as do rows in reverse.
+    """Matrices on a pattern. Columns of one colour share a product, as do rows in reverse.
 
     Short rows go by columns if they allow forward mode. All the others go by rows, with f.
     """
@@ -108,13 +107,11 @@ class SparseStorage:
                 sums += jnp.where(np.isin(np.arange(len(sums)), used)[:, None], found[places], 0)
         return sums
 
-    def first(self, functions: Functions, x: Array, fixed: Array) -> Derivatives:
+    def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Any, Array]:
         pattern, sums = self.pattern, finite_where(fixed, self._by_rows(functions, x))
         gradient, dense = sums[0], sums[1 : 1 + len(pattern.dense_rows)]
         if len(dense) == pattern.m:
-            return Derivatives(
-                gradient, SparseJacobian.of(x[:0], dense, pattern), jnp.asarray(False)
-            )
+            return (gradient, SparseJacobian.of(x[:0], dense, pattern), jnp.asarray(False))
 
         # One more product, in a direction with no pattern, checks the others.
         size = pattern.n if self.forward else pattern.m
@@ -135,7 +132,7 @@ class SparseStorage:
         sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))
         allowed = product_rounding(x) * (sizes + epsilon(x) ** 0.25 * largest(sizes))
         missed = jnp.abs(product(jacobian, jnp.asarray(probe)) - found[-1])
-        return Derivatives(gradient, jacobian, jnp.any((missed > allowed) & jnp.isfinite(missed)))
+        return gradient, jacobian, jnp.any((missed > allowed) & jnp.isfinite(missed))
 
     def second(self, functions: Functions, x: Array, weights: Array) -> SparseHessian:
         assert self.hessian_colours is not None and self.hessian_sources is not None

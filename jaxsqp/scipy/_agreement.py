@@ -5,29 +5,19 @@ refusal, and an index past the end is clamped. The call with numbers is the trut
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsqp._problem import inputs
-from jaxsqp._problem.staging import Parameters, stage
+from jaxsqp._problem.staging import stage
 from jaxsqp._problem.tracing import trace
+from jaxsqp.scipy._differences import Stencil
 from jaxsqp.scipy._functions import InJax, OnHost
 
 NEARBY = 1e-3  # of each variable's size
-
-
-def _neighbour(
-    x: np.ndarray, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray:
-    """A point close by, since two functions may cross at x with different slopes."""
-    size = np.maximum(np.abs(x), np.where(start == 0, 1, np.abs(start)))
-    move = NEARBY * np.random.default_rng(0).uniform(-1, 1, x.size) * size
-    return np.clip(
-        np.where((x + move < lower) | (x + move > upper), x - move, x + move), lower, upper
-    )
 
 
 def _traced_values(functions: Sequence[InJax], points: np.ndarray) -> list[np.ndarray]:
@@ -35,15 +25,9 @@ def _traced_values(functions: Sequence[InJax], points: np.ndarray) -> list[np.nd
     x = inputs.variables_of(points[0])
     traces = trace((lambda x: (0.0, [each(x) for each in functions]), None, None), x, (), True)
     staged, parameters = stage(traces, x, (), second=False, transformed=False)
-
-    def values(parameters: Parameters, x: Array) -> list[Array]:
-        return staged.functions[0].aux(parameters, x)
-
-    compiled = staged.cache.get("values", lambda: jax.jit(values))
-    return [
-        np.array(each, float)
-        for each in zip(*(compiled(parameters, x) for x in points), strict=True)
-    ]
+    compiled = staged.cache.get("values", lambda: jax.jit(staged.functions[0].aux))
+    found = (compiled(parameters, point) for point in points)
+    return [np.array(pair, float) for pair in zip(*found, strict=True)]
 
 
 def _precision(function: InJax) -> float:
@@ -68,22 +52,19 @@ def _agrees(function: InJax, points: np.ndarray, traced: np.ndarray) -> bool:
     return bool(np.isclose(traced, true, 0, allowed, equal_nan=True).all())
 
 
-def checked(
-    functions: Sequence[InJax | OnHost],
-    x: np.ndarray,
-    start: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-) -> list[InJax | OnHost]:
+def checked(functions: list[Any], x: np.ndarray, start: np.ndarray, stencil: Stencil) -> list[Any]:
     """The functions, with each whose trace is wrong at x or beside it moved to the host."""
     traced = [function for function in functions if isinstance(function, InJax)]
     if not traced or not np.isfinite(x).all():
         return list(functions)
-    points = np.array([x, _neighbour(x, start, lower, upper)])
-    values = iter(_traced_values(traced, points))
-    return [
-        OnHost(function.given, x)
-        if isinstance(function, InJax) and not _agrees(function, points, next(values))
-        else function
-        for function in functions
-    ]
+    # Two functions may cross at x with different slopes, so a point close by is tried too.
+    size, (lower, upper) = (
+        np.maximum(np.abs(x), np.where(start == 0, 1, np.abs(start))),
+        stencil[:2],
+    )
+    move = NEARBY * np.random.default_rng(0).uniform(-1, 1, x.size) * size
+    near = np.where((x + move < lower) | (x + move > upper), x - move, x + move)
+    points = np.array([x, np.clip(near, lower, upper)])
+    pairs = zip(traced, _traced_values(traced, points), strict=True)
+    wrong = [function for function, values in pairs if not _agrees(function, points, values)]
+    return [OnHost(each.given, x) if each in wrong else each for each in functions]

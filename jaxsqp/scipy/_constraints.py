@@ -14,36 +14,25 @@ from jaxsqp.scipy._functions import Given
 LARGEST_MADE_DENSE = 4096  # entries of a sparse matrix
 
 
-class Constraint(NamedTuple):
-    """lower ≤ function(x) ≤ upper."""
-
-    given: Given
-    lower: np.ndarray
-    upper: np.ndarray
-
-
 def _product(x: Array, matrix: Any) -> Array:
     if not sparse.issparse(matrix) or np.prod(matrix.shape) <= LARGEST_MADE_DENSE:
-        return jnp.dot(
-            np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float), x
-        )
+        full = matrix.toarray() if sparse.issparse(matrix) else matrix
+        return jnp.dot(np.asarray(full, float), x)
     entries = sparse.coo_array(matrix, dtype=float)
-    return (
-        jnp.zeros(matrix.shape[0]).at[entries.row].add(entries.data * jnp.asarray(x)[entries.col])
-    )
+    terms = entries.data * jnp.asarray(x)[entries.col]
+    return jnp.zeros(matrix.shape[0]).at[entries.row].add(terms)
 
 
-def _read(name: str, constraint: Any, n: int) -> tuple[Given, Any, Any]:
-    """A constraint's function and two limits."""
+def _read(name: str, constraint: Any, n: int) -> Given:
     if isinstance(constraint, optimize.LinearConstraint | optimize.NonlinearConstraint):
         if np.any(constraint.keep_feasible):
             message = "Constraint option `keep_feasible` is ignored by this method."
             warnings.warn(message, optimize.OptimizeWarning, stacklevel=4)
         if isinstance(constraint, optimize.NonlinearConstraint):
-            return Given(name, constraint.fun, constraint.jac, ()), constraint.lb, constraint.ub
+            return Given(name, constraint.fun, constraint.jac, (), constraint.lb, constraint.ub)
         if constraint.A.shape[1] != n:
             raise ValueError(f"{name} has {constraint.A.shape[1]} columns for {n} variables.")
-        return Given(name, _product, None, (constraint.A,)), constraint.lb, constraint.ub
+        return Given(name, _product, None, (constraint.A,), constraint.lb, constraint.ub)
     if not isinstance(constraint, Mapping):
         raise TypeError(
             f"{name} must be a dictionary, a LinearConstraint or a NonlinearConstraint, not "
@@ -57,23 +46,22 @@ def _read(name: str, constraint: Any, n: int) -> tuple[Given, Any, Any]:
     if not callable(constraint.get("fun")):
         raise ValueError(f"{name} has no function. Give it as 'fun'.")
     args = constraint.get("args", ())
-    args = tuple(args) if np.iterable(args) else (args,)
-    given = Given(name, constraint["fun"], constraint.get("jac"), args)
-    return given, 0, 0 if kind == "eq" else np.inf
+    args, upper = tuple(args) if np.iterable(args) else (args,), 0 if kind == "eq" else np.inf
+    return Given(name, constraint["fun"], constraint.get("jac"), args, 0, upper)
 
 
-def read_constraints(constraints: Any, n: int) -> list[Constraint]:
+def read_constraints(constraints: Any, n: int) -> list[Given]:
     """One constraint, or a sequence of them, for n variables."""
     if isinstance(constraints, Mapping | optimize.LinearConstraint | optimize.NonlinearConstraint):
         constraints = [constraints]
     found = []
     for number, constraint in enumerate(() if constraints is None else constraints):
-        given, *sides = _read(f"Constraint {number}", constraint, n)
-        lower, upper = np.broadcast_arrays(*(np.asarray(side, float).ravel() for side in sides))
-        lower, upper = _without_nan(lower, upper)
+        given = _read(f"Constraint {number}", constraint, n)
+        sides = (np.asarray(side, float).ravel() for side in (given.lower, given.upper))
+        lower, upper = _without_nan(*np.broadcast_arrays(*sides))
         if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
             raise ValueError(f"Constraint {number} needs lb <= ub with room between.")
-        found.append(Constraint(given, lower, upper))
+        found.append(given._replace(lower=lower, upper=upper))
     return found
 
 
@@ -87,33 +75,29 @@ class Block(NamedTuple):
     limit: np.ndarray
 
     def rows(self, values: Any) -> Any:
-        return self.sign * (
-            (values if self.kept.size == values.size else values[self.kept]) - self.limit
-        )
+        kept = values if self.kept.size == values.size else values[self.kept]
+        return self.sign * (kept - self.limit)
 
 
-def as_blocks(functions: list[Any], constraints: list[Constraint]) -> list[Block]:
+def as_blocks(functions: list[Any]) -> list[Block]:
     """The objective, which is the first function, and then the rows in SLSQP's order."""
-    ineq: list[Block] = []
-    eq: list[Block] = []
-    late: list[Block] = []  # SciPy puts the inequalities of a mixed constraint last
-    for (given, lower, upper), function in zip(constraints, functions[1:], strict=True):
-        if lower.size not in (1, function.size):
-            raise ValueError(
-                f"{given.name} has {function.size} values, but lb and ub have {lower.size}."
-            )
+    # SciPy puts the inequalities of a mixed constraint last.
+    groups: dict[str, list[Block]] = {"ineq": [], "late": [], "eq": []}
+    for function in functions[1:]:
+        (name, *_, lower, upper), size = function.given, function.size
+        if lower.size not in (1, size):
+            raise ValueError(f"{name} has {size} values, but lb and ub have {lower.size}.")
         equal = lower == upper
-        one_sided = late if equal.any() else ineq
+        one_sided = "late" if equal.any() else "ineq"
         for group, rows, sign, limit in (
-            (eq, equal, -1, lower),
+            ("eq", equal, -1, lower),
             (one_sided, ~equal & np.isfinite(lower), -1, lower),
             (one_sided, ~equal & np.isfinite(upper), 1, upper),
         ):
-            if (kept := np.flatnonzero(np.broadcast_to(rows, function.size))).size:
-                group.append(
-                    Block("eq" if group is eq else "ineq", function, kept, sign, limit[rows])
-                )
-    return [Block("f", functions[0], np.arange(1), 1, np.zeros(1)), *ineq, *late, *eq]
+            if (kept := np.flatnonzero(np.broadcast_to(rows, size))).size:
+                part = "eq" if group == "eq" else "ineq"
+                groups[group].append(Block(part, function, kept, sign, limit[rows]))
+    return sum(groups.values(), [Block("f", functions[0], np.arange(1), 1, np.zeros(1))])
 
 
 def _without_nan(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,9 +115,7 @@ def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray] | None:
             return None
         if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
             raise ValueError("bounds must be a Bounds, or one (low, high) pair for each variable.")
-        lower, upper = np.array(
-            [[np.asarray(end, float).item() for end in pair] for pair in pairs]
-        ).T
+        lower, upper = np.array([[np.asarray(e, float).item() for e in pair] for pair in pairs]).T
     if np.any(lower > upper):
         raise ValueError("An upper bound is less than the corresponding lower bound in bounds.")
     return _without_nan(lower, upper)

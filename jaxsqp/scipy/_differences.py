@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+Values = Callable[[np.ndarray], np.ndarray]
+
 EPS = float(np.finfo(float).eps)
 RELATIVE_STEP = EPS ** (1 / 3)
 NOISE = 10 * EPS / RELATIVE_STEP  # in a slope, as a share of the value over the variable's scale
@@ -22,12 +24,7 @@ class Stencil(NamedTuple):
 
 
 def _column(
-    values: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    here: np.ndarray,
-    j: int,
-    step: float,
-    stencil: Stencil,
+    values: Values, x: np.ndarray, here: np.ndarray, j: int, step: float, stencil: Stencil
 ) -> tuple[np.ndarray, bool]:
     """The slope of a parabola through x and two neighbours, and whether it is all rounding."""
     lower, upper = stencil.lower[j], stencil.upper[j]
@@ -60,11 +57,7 @@ def _column(
 
 
 def jacobian(
-    values: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    here: np.ndarray,
-    scale: np.ndarray,
-    stencil: Stencil,
+    values: Values, x: np.ndarray, here: np.ndarray, scale: np.ndarray, stencil: Stencil
 ) -> np.ndarray:
     """The Jacobian at x, where the function is `here`. `scale` is that of each variable."""
     extent = np.maximum(np.abs(x), 1)

@@ -1,5 +1,6 @@
 """Decide for each function whether JAX can trace it, and run it on the host if not."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array
 from scipy import sparse
 
 from jaxsqp.scipy import _differences
+from jaxsqp.scipy._differences import Stencil
 
 
 class Given(NamedTuple):
@@ -19,6 +21,8 @@ class Given(NamedTuple):
     fun: Callable[..., Any]
     jac: Any
     args: tuple[Any, ...]
+    lower: Any = None  # the limits of a constraint
+    upper: Any = None
 
 
 def _as_vector(values: Any, library: Any, name: str) -> Any:
@@ -56,28 +60,23 @@ class OnHost:
     def values(self, x: np.ndarray) -> np.ndarray:
         if not np.array_equal(x, self._x):
             self._x, self._values, self._gradient = x, *self._call(x)
-        if self._values.size != self.size:
-            raise ValueError(
-                f"{self.given.name} gave {self.size} values, then {self._values.size}."
-            )
+        if (size := self._values.size) != self.size:
+            raise ValueError(f"{self.given.name} gave {self.size} values, then {size}.")
         return self._values
 
-    def jacobian(
-        self, x: np.ndarray, scale: np.ndarray, stencil: _differences.Stencil
-    ) -> np.ndarray:
-        here, (name, _, jac, args) = self.values(x), self.given
+    def jacobian(self, x: np.ndarray, scale: np.ndarray, stencil: Stencil) -> np.ndarray:
+        here, (name, _, jac, args, *_) = self.values(x), self.given
         if self.needs_differences:
             return _differences.jacobian(lambda x: self._call(x)[0], x, here, scale, stencil)
         found = self._gradient if jac is True else jac(x.copy(), *args)
         found = np.array(found.toarray() if sparse.issparse(found) else found, float)
-        if found.size != here.size * x.size:
-            raise ValueError(
-                f"The jac of {name} has the shape {found.shape}, not {(here.size, x.size)}."
-            )
-        return found.reshape(here.size, x.size)
+        if found.size != np.prod(shape := (here.size, x.size)):
+            raise ValueError(f"The jac of {name} has the shape {found.shape}, not {shape}.")
+        return found.reshape(shape)
 
 
-class InJax(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class InJax:
     """A function that JAX has traced."""
 
     given: Given

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsqp._arrays import tiny
 from jaxsqp._linalg.matrices import Dense
-from jaxsqp._method.requests import AskDerivatives, AskValues, Values
+from jaxsqp._method.requests import Need, Request
 from jaxsqp.scipy._constraints import Block
 from jaxsqp.scipy._differences import Stencil
 from jaxsqp.scipy._functions import OnHost
@@ -27,36 +27,28 @@ class HostPart:
         self.places = np.flatnonzero(on_host)
         self.is_ineq = np.repeat([block.part == "ineq" for block in blocks], sizes)[on_host]
 
-    def _slopes(self, x: np.ndarray, scale: Any) -> np.ndarray:
+    def _slopes(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         functions = dict.fromkeys(block.function for block in self.blocks)
-        scale = np.asarray(scale)[: x.size]
         whole = {function: function.jacobian(x, scale, self.stencil) for function in functions}
-        slopes = np.vstack(
-            [block.sign * whole[block.function][block.kept] for block in self.blocks]
-        )
-        return np.where(
-            (self.stencil.lower == self.stencil.upper) & ~np.isfinite(slopes), 0, slopes
-        )
+        found = np.vstack([block.sign * whole[block.function][block.kept] for block in self.blocks])
+        return np.where((self.stencil.lower == self.stencil.upper) & ~np.isfinite(found), 0, found)
 
-    def __call__(self, request: Any, reply: Any) -> Any:
+    def __call__(self, request: Request, reply: Any) -> Any:
         if not (self.blocks and request.wanted):
             return reply
         x = np.array(request.x)[: self.stencil.lower.size]
-        if isinstance(request, AskValues):
+        if request.need is Need.VALUES:
             found = np.concatenate([block.rows(block.function.values(x)) for block in self.blocks])
             values = np.append(*reply)
             values[self.places] = np.where(self.is_ineq, np.maximum(found, -1 / tiny(found)), found)
-            return Values(values[0], values[1:])
-        slopes = self._slopes(x, request.scale)
-        if not isinstance(request, AskDerivatives):
+            return values[0], values[1:]
+        slopes = self._slopes(x, np.asarray(request.scale)[: x.size])
+        if request.need is Need.GRADIENT:
             return np.asarray(reply) + np.asarray(request.weights)[self.places] @ slopes
-        if is_dense := isinstance(jacobian := reply.jacobian, Dense):
-            stacked, places = np.vstack([reply.gradient, jacobian.array]), self.places
-        else:
-            stacked = np.vstack([reply.gradient, jacobian.dense])
-            places = np.searchsorted(np.append(0, 1 + jacobian.pattern.dense_rows), self.places)
+        (gradient, jacobian, missed), places = reply, self.places
+        if not (is_dense := isinstance(jacobian, Dense)):
+            places = np.searchsorted(np.append(0, 1 + jacobian.pattern.dense_rows), places)
+        stacked = np.vstack([gradient, jacobian.array if is_dense else jacobian.dense])
         stacked[places, : x.size] = slopes
-        jacobian = (
-            Dense(stacked[1:]) if is_dense else dataclasses.replace(jacobian, dense=stacked[1:])
-        )
-        return reply._replace(gradient=stacked[0], jacobian=jacobian)
+        rows = Dense(stacked[1:]) if is_dense else dataclasses.replace(jacobian, dense=stacked[1:])
+        return stacked[0], rows, missed

@@ -15,7 +15,6 @@ from jax import Array
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxsqp._contexts import user_call
-from jaxsqp._method.finish import Answer
 from jaxsqp._options import Options
 from jaxsqp._problem import inputs
 from jaxsqp._problem.layout import Variables
@@ -24,14 +23,13 @@ from jaxsqp._result import History
 from jaxsqp._run import python_loop
 from jaxsqp._run.call import prepare, to_result
 from jaxsqp._run.planning import LARGEST_BFGS
-from jaxsqp._run.solver import Solver
 from jaxsqp._run.watch import Observer
 from jaxsqp._sparsity.search import SPARSE_SHARE
 from jaxsqp._status import Status
 from jaxsqp.scipy._agreement import checked
-from jaxsqp.scipy._constraints import Block, Constraint, as_blocks, read_bounds, read_constraints
+from jaxsqp.scipy._constraints import Block, as_blocks, read_bounds, read_constraints
 from jaxsqp.scipy._differences import NOISE, Stencil
-from jaxsqp.scipy._functions import Given, InJax, OnHost, adopt
+from jaxsqp.scipy._functions import Given, OnHost, adopt
 from jaxsqp.scipy._host import HostPart
 
 _TIGHTEST = 1e-10  # of the KKT residuals; f is then as accurate as float64 allows
@@ -66,7 +64,7 @@ def _observer(callback: Callable[..., Any]) -> Observer:
     return observe
 
 
-def _translate_options(given: dict[str, Any], hosts: list[OnHost], n: int) -> Options:
+def _translate_options(given: Any, hosts: list[Any], n: int, verbose: bool) -> Options:
     ours = given.keys() & {"hessian", "structure", "qp"}
     chosen = {name: given.pop(name) for name in ours}
     tol, maxiter = given.pop("ftol"), given.pop("maxiter", None)
@@ -82,68 +80,50 @@ def _translate_options(given: dict[str, Any], hosts: list[OnHost], n: int) -> Op
     if hosts and chosen.get("hessian", "auto") == "auto":
         chosen["hessian"] = "bfgs" if n <= LARGEST_BFGS else "lbfgs"
     if unknown := [name for name in given if name not in _FOR_DIFFERENCES]:
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
-        )
-    return Options(**chosen)
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    return Options(**chosen, verbose=verbose)
 
 
 def _joined(blocks: list[Block], part: str, x: Array) -> Array:
-    """f, ineq or eq."""
-    blocks = [block for block in blocks if block.part == part]
-    values = {id(block.function): block.function for block in blocks}
-    values = {key: function(x) for key, function in values.items()}
-    rows = jnp.concatenate([x[:0], *(block.rows(values[id(block.function)]) for block in blocks)])
+    """f, ineq or eq, as far as JAX sees it."""
+    blocks, values = (
+        [block for block in blocks if block.part == part],
+        functools.cache(lambda g: g(x)),
+    )
+    rows = jnp.concatenate([x[:0], *(block.rows(values(block.function)) for block in blocks)])
     return rows[0] if part == "f" else rows
 
 
-def _translate_result(
-    solver: Solver, answer: Answer, objective: Any, hosts: list[OnHost]
-) -> OptimizeResult:
-    answer = jax.tree.map(np.array, answer._replace(carryover=None))
+def _solve(functions: list[Any], x: Variables, stencil: Stencil, given: Any, watch: Any) -> Any:
+    """`watch` is the observer, and whether to show a table."""
+    hosts, blocks = [each for each in functions if isinstance(each, OnHost)], as_blocks(functions)
+    host_part, rows = HostPart(blocks, stencil), sum(block.kept.size for block in blocks[1:])
+    unseen = tuple(place - 1 for place in host_part.places.tolist() if place)
+    settings = {"structure": "dense"} if len(unseen) > SPARSE_SHARE * rows else {}
+    options = _translate_options(settings | given, hosts, x.layout.size, verbose=watch[1])
+    parts = [functools.partial(_joined, blocks, part) for part in NAMES]
+    solver, task, *_ = prepare(parts, x, stencil[:2], (), False, options, None, unseen=unseen)
+    if any(host.needs_differences for host in hosts):
+        task = task._replace(tolerances=task.tolerances._replace(gradient_noise=np.float64(NOISE)))
+    answer = python_loop.run(dataclasses.replace(solver, observer=watch[0]), task, host_part)
+
     result, status = to_result(solver, answer, []), Status(int(answer.status))
     message = "`callback` raised `StopIteration`." if status == Status.STOPPED else result.message
     if hosts:
         message += _ON_HOST.format(names=", ".join(host.given.name for host in hosts))
     return OptimizeResult(
-        x=result.x,
+        x=np.array(result.x),
         fun=np.float64(result.fun),
-        jac=answer.outcome.gradient,
+        jac=np.array(answer.outcome.gradient),
         nit=int(result.nit),
-        nfev=objective.calls if isinstance(objective, OnHost) else int(result.nfev),
+        nfev=functions[0].calls if isinstance(functions[0], OnHost) else int(result.nfev),
         njev=int(result.njev),
         status=_EXIT_MODES.get(status, _NO_DESCENT),
         message=message,
         success=bool(result.success),
         multipliers=np.concatenate([result.multipliers.eq, result.multipliers.ineq]),
     )
-
-
-def _solve(
-    functions: list[InJax | OnHost],
-    limits: list[Constraint],
-    x: Variables,
-    stencil: Stencil,
-    given: dict[str, Any],
-    callback: Any,
-    verbose: bool,
-) -> OptimizeResult:
-    hosts, blocks = (
-        [each for each in functions if isinstance(each, OnHost)],
-        as_blocks(functions, limits),
-    )
-    host_part, rows = HostPart(blocks, stencil), sum(block.kept.size for block in blocks[1:])
-    unseen = tuple(place - 1 for place in host_part.places.tolist() if place)
-    settings = {"structure": "dense"} if len(unseen) > SPARSE_SHARE * rows else {}
-    options = dataclasses.replace(
-        _translate_options(settings | given, hosts, x.layout.size), verbose=verbose
-    )
-    parts = [functools.partial(_joined, blocks, part) for part in NAMES]
-    solver, task, *_ = prepare(parts, x, stencil[:2], (), False, options, None, unseen=unseen)
-    solver = dataclasses.replace(solver, observer=callback and _observer(callback))
-    if any(host.needs_differences for host in hosts):
-        task = task._replace(tolerances=task.tolerances._replace(gradient_noise=np.float64(NOISE)))
-    return _translate_result(solver, python_loop.run(solver, task, host_part), functions[0], hosts)
 
 
 def minimize(
@@ -196,21 +176,20 @@ def minimize(
         raise TypeError(f"fun must be a function of x, not {type(fun).__name__}.")
     objective = Given("fun", fun, jac, args if isinstance(args, tuple) else (args,))
     limits = read_constraints(constraints, start.size)
+    watch = (callback and _observer(callback), detail >= 2)
     start = start if np.iscomplexobj(start) else start.astype(float)
     with jax.enable_x64(True), user_call(verbose=detail >= 2):
         x = inputs.variables_of(inputs.as_start(start))
         sides = inputs.flat_bounds(read_bounds(bounds), x.layout, x.dtype)
         inside = np.clip(x.template, *sides)
         stencil = Stencil(*sides, given.get("eps"), given.get("finite_diff_rel_step"))
-        functions = [
-            adopt(each, inside) for each in (objective, *(limit.given for limit in limits))
-        ]
+        functions = [adopt(each, inside) for each in (objective, *limits)]
         if functions[0].size != 1:
             raise ValueError(f"fun must return a scalar, not {functions[0].size} values.")
-        functions = checked(functions, inside, inside, *sides)
+        functions = checked(functions, inside, inside, stencil)
         while True:
-            found = _solve(functions, limits, x, stencil, given, callback, detail >= 2)
-            trusted, functions = functions, checked(functions, found.x, inside, *sides)
+            found = _solve(functions, x, stencil, given, watch)
+            trusted, functions = functions, checked(functions, found.x, inside, stencil)
             if all(map(operator.is_, trusted, functions)):
                 break
     if detail >= 1:
@@ -241,6 +220,5 @@ def method(
     # For `jac=True` SciPy passes a NumPy cache around the function, and its method as `jac`.
     if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
         fun, jac = vars(fun)["fun"], True
-    return minimize(
-        fun, x0, args, None, jac, hess, hessp, bounds, constraints, tol, callback, options
-    )
+    problem = (fun, x0, args, None, jac, hess, hessp, bounds, constraints)
+    return minimize(*problem, tol, callback, options)

@@ -12,8 +12,7 @@ import pytest
 from jax import lax
 from programs import launches, operations
 
-from jaxsqp._kernels import in_kernels, streamlined
-from jaxsqp._kernels.partition import stretches
+from jaxsqp._kernels import _stretches, in_kernels, streamlined
 from jaxsqp._kernels.repeats import without_repeats
 from jaxsqp._unofficial import LIBRARY_OPERAND, may_mark
 
@@ -66,8 +65,8 @@ START = np.linspace(0.1, 0.9, 63)
 
 
 def weights(function, size=10**6):
-    jaxpr = jax.make_jaxpr(function)(START).jaxpr
-    return [stretch.weight for stretch in stretches(jaxpr, size)]
+    jaxpr = without_repeats(jax.make_jaxpr(function)(START).jaxpr)
+    return [weight for _, weight in _stretches(jaxpr.eqns, size)]
 
 
 def count_kernels(function, size=10**6):
@@ -110,6 +109,14 @@ def test_repeats_are_worked_out_once_and_different_values_are_kept_apart():
     count_kernels(repetitive)
     lean = without_repeats(jax.make_jaxpr(repetitive)(START).jaxpr)
     assert sum(own.primitive is lax.sin_p for own in operations(lean)) == 2
+
+
+def test_constants_alone_between_two_library_routines():
+    def filled(x):
+        ordered, blank = jnp.sort(x), jnp.zeros((3, 63)).T
+        return jnp.sort(blank, axis=0), ordered
+
+    count_kernels(filled)
 
 
 def test_operations_on_a_large_array_stay_outside():

@@ -26,7 +26,7 @@ class Secant(NamedTuple):
 
 
 class HessianModel(Protocol):
-    """A model keeps what it has learnt in a pytree, its memory. A secant model's has the `matrix`."""
+    """What a model has learnt is a pytree, its memory. That of a secant model has a `matrix`."""
 
     def fresh(self, diagonal: Array, multipliers: Array) -> Any:
         """Step 1: the memory of a model that knows only this diagonal and these multipliers."""

@@ -6,12 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import Sizes
-from jaxsqp._linalg.matrices import Symmetric
 from jaxsqp._method.hessian import Secant
-from jaxsqp._method.requests import AskHessian
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import State
+from jaxsqp._method.requests import Need, Request
+from jaxsqp._method.state import Setup, State
 
 FADING = 1e-2  # of the damping, with each full step
 
@@ -27,7 +24,7 @@ class Lagrangian(NamedTuple):
 class Exact:
     """A `HessianModel` that asks for H at each point."""
 
-    refits: bool  # there may be equalities, whose multipliers `fitted` gives
+    refits: bool  # there may be equalities, whose multipliers are `refitted`
 
     def fresh(self, diagonal: Array, multipliers: Array) -> Lagrangian:
         return Lagrangian(multipliers, diagonal)
@@ -43,20 +40,20 @@ class Exact:
         return Lagrangian(multipliers, 0 * memory.damping), jnp.asarray(True)
 
 
-def ask(state: State) -> AskHessian:
-    """The request that comes before step 2."""
+def asking(state: State) -> State:
+    """With the request that comes before step 2."""
     weights = jnp.append(state.merit.objective_weight, state.hessian.multipliers)
-    return AskHessian(state.step.pending, state.point.x, weights)
+    return state._replace(request=Request(Need.HESSIAN, state.step.pending, state.point.x, weights))
 
 
-def damped(sizes: Sizes, state: State, hessian: Any) -> Symmetric:
-    """The reply as step 2's H. While f counts, `fitted` leaves little that need stand in."""
+def damped(setup: Setup, state: State, hessian: Any) -> Any:
+    """The reply as step 2's H. While f counts, `refitted` leaves little that need stand in."""
     damping = state.hessian.damping
     damping = jnp.where(state.merit.optimising, FADING**2 * damping, damping)
-    return hessian.plus_diagonal(jnp.where(sizes.m > 0, damping, 0))
+    return hessian.plus_diagonal(jnp.where(setup.sizes.m > 0, damping, 0))
 
 
-def fitted(setup: Setup, state: State) -> Lagrangian:
+def refitted(setup: Setup, state: State) -> State:
     """Step 6 by least squares, for the equalities.
 
     A QP's multipliers also balance Hp. After a long step they can have the wrong sign, as if a
@@ -66,4 +63,5 @@ def fitted(setup: Setup, state: State) -> Lagrangian:
     others = jnp.where(is_eq, 0, memory.multipliers)
     pull = point.lagrangian_gradient(jnp.ones_like(point.f), others)
     found = setup.qp.balance(state.workspace, point.jacobian, state.scales.variables, pull)
-    return memory._replace(multipliers=jnp.where(is_eq & jnp.isfinite(found), found, others))
+    found = jnp.where(is_eq & jnp.isfinite(found), found, others)
+    return state._replace(hessian=memory._replace(multipliers=found))

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import Point
+from jaxsqp._method.state import Point, Setup
 
 MARGIN_ROUNDINGS = 0.5  # within the QP's noise, so that opposed rows stay consistent
 

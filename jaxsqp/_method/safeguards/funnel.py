@@ -9,7 +9,6 @@ so the rises in Φ have a finite sum and the paper's argument for convergence st
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._method.requests import Values
 from jaxsqp._method.state import State
 
 FIRST_WIDTH = 0.1
@@ -17,15 +16,10 @@ SHRINKAGE = 0.7
 SHARE = 0.1  # of its predicted decrease that the Lagrangian must achieve
 
 
-def excuses(state: State, new: Values, theta: Array) -> Array:
-    """Whether to accept a point that fails (15). `theta` is the violation there."""
+def excuses(state: State, f: Array, c: Array, theta: Array) -> Array:
+    """Whether to accept a point that fails (15). It has these values, and this violation."""
     old, step, multipliers = state.point, state.step, state.duals.multipliers
-    achieved = old.f - new.f + multipliers @ (old.c - new.c)
+    achieved = old.f - f + multipliers @ (old.c - c)
     predicted = -step.alpha * (old.lagrangian_gradient(jnp.ones_like(theta), multipliers) @ step.p)
     falls = (predicted > 0) & (achieved >= SHARE * predicted)
     return falls & (theta <= state.funnel_width) & step.inelastic & state.merit.optimising
-
-
-def narrowed(width: Array, excused: Array) -> Array:
-    """The width that is left after a step."""
-    return width * jnp.where(excused, SHRINKAGE, 1)

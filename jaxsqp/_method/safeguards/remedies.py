@@ -5,17 +5,13 @@ real stall, then by a fresh H, and then by restoration. No remedy can lose a bet
 because the best so far is kept, and is what a stalled solve returns.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true
 from jaxsqp._method.doubts import VALLEY_JUMP, is_new
-from jaxsqp._method.safeguards import restoration, stall
-from jaxsqp._method.safeguards.records import Restoration, Runaway, Stall
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import Doubt, Merit, Phase, Purpose, State, Step
+from jaxsqp._method.safeguards import PROBE, Runaway, restoration, stall
+from jaxsqp._method.state import Doubt, Phase, Purpose, Setup, State, Step
 from jaxsqp._method.stopping import Verdict, is_remote
 from jaxsqp._status import RUNNING, Status
 
@@ -23,21 +19,6 @@ JUMP_SIZE = 1e-2
 SECOND_JUMP = 1e-1  # the other way, since a saddle of the violation can attract from one side
 MOST_RETREATS = 2
 MOST_FRUITLESS = 20  # remedies in a row, after which they are going round in a circle
-
-
-class Remedy(NamedTuple):
-    """The fields of the `State` that a remedy may change."""
-
-    status: Array
-    step: Step
-    merit: Merit
-    stall: Stall
-    restoration: Restoration
-    runaway: Runaway
-
-    @classmethod
-    def none(cls, state: State) -> "Remedy":
-        return cls(*(getattr(state, name) for name in cls._fields))
 
 
 def irregular(x: Array) -> Array:
@@ -55,13 +36,12 @@ def inward(setup: Setup, x: Array, shares: Array, size: Array) -> Array:
     return jnp.where((x + move < setup.lower) | (x + move > setup.upper), -move, move)
 
 
-def remedy(setup: Setup, state: State, verdict: Verdict, starved: Array) -> Remedy:
-    """The status, and the step to take in place of the QP's."""
+def remedy(setup: Setup, state: State, verdict: Verdict, starved: Array) -> State:
+    """Set the status, and the step to take in place of the QP's."""
     point, merit, scales, best = state.point, state.merit, state.scales, state.best
-    theta, (ceiling, retreats) = merit.theta(setup, point.c), state.runaway
-    failed, optimal = state.stall.unanswered, verdict.outcome.optimal
-    exhausted = failed & (state.stall.failures >= stall.GIVE_UP)
-    turn = restoration.next_phase(state, verdict, theta, starved, exhausted)
+    (ceiling, retreats), optimal = state.runaway, verdict.outcome.optimal
+    failed, exhausted = state.stall.unanswered, state.stall.exhausted
+    phase, jump, infeasible, record = restoration.next_phase(setup, state, verdict, starved)
     # A KKT point at which H curves downwards may be a saddle, which a jump will leave.
     doubt = jnp.where(is_new(verdict.outcome, best), verdict.outcome.doubt, Doubt.NONE)
     valley = doubt == Doubt.ROUNDING
@@ -73,18 +53,18 @@ def remedy(setup: Setup, state: State, verdict: Verdict, starved: Array) -> Reme
     stuck_far_out = (starved | exhausted) & ~(optimal | best.feasible) & is_remote(point.x, scales)
     ran_away = verdict.diverged | (stuck_far_out & merit.optimising)
     retreat = ran_away & ~unbounded & (retreats < MOST_RETREATS)
-    phase = jnp.where(retreat, Phase.RESTORE, turn.phase)
-    afresh = turn.jump | look | retreat | (phase != merit.phase)
+    phase = jnp.where(retreat, Phase.RESTORE, phase)
+    afresh = jump | look | retreat | (phase != merit.phase)
 
-    probe = failed & (state.stall.failures == stall.PROBE) & ~afresh
+    probe = failed & (state.stall.failures == PROBE) & ~afresh
     purpose = first_true(
-        (turn.jump | saddle | retreat, Purpose.JUMP),
+        (jump | saddle | retreat, Purpose.JUMP),
         (look, Purpose.TANGENT),
         (probe, Purpose.PROBE),
         otherwise=jnp.int32(Purpose.RESTART),
     )
-    second_jump = turn.jump & turn.record.returned
-    size = jnp.where(second_jump, SECOND_JUMP, jnp.full_like(theta, JUMP_SIZE))
+    second_jump = jump & record.returned
+    size = jnp.where(second_jump, SECOND_JUMP, jnp.full_like(point.f, JUMP_SIZE))
     size = jnp.where(probe, 4 * epsilon(size) ** 0.5, size) * scales.variables
     size = jnp.where(valley, VALLEY_JUMP * scales.widest, size)
     # Going downhill, the jump from a valley also passes a point where constraints touch.
@@ -96,21 +76,22 @@ def remedy(setup: Setup, state: State, verdict: Verdict, starved: Array) -> Reme
     status = first_true(
         (optimal & ~look, Status.SUCCESS),
         (unbounded, Status.UNBOUNDED),
-        (turn.infeasible & ~best.feasible, Status.INFEASIBLE),
-        (turn.infeasible | (exhausted & ~afresh) | circling, Status.STALLED),
+        (infeasible & ~best.feasible, Status.INFEASIBLE),
+        (infeasible | (exhausted & ~afresh) | circling, Status.STALLED),
         otherwise=jnp.int32(RUNNING),
     )
-    return Remedy(
-        status,
-        Step.of(purpose, jnp.where(retreat, nearby * best.x - point.x, p)),
-        merit._replace(phase=phase),
-        stall.answered(state.stall, probe, afresh),
-        turn.record._replace(shortfall=jnp.where(afresh, jnp.inf, turn.record.shortfall)),
-        Runaway(jnp.where(retreat, jnp.minimum(ceiling, 10) / 100, ceiling), retreats + retreat),
+    ceiling = jnp.where(retreat, jnp.minimum(ceiling, 10) / 100, ceiling)
+    return state._replace(
+        status=status,
+        step=Step.of(purpose, jnp.where(retreat, nearby * best.x - point.x, p)),
+        merit=merit._replace(phase=phase),
+        stall=stall.answered(state.stall, probe, afresh),
+        restoration=record._replace(shortfall=jnp.where(afresh, jnp.inf, record.shortfall)),
+        runaway=Runaway(ceiling, retreats + retreat),
     )
 
 
-def give_up(_: Setup, state: State, verdict: Verdict, starved: Array) -> Remedy:
+def give_up(_: Setup, state: State, verdict: Verdict, starved: Array) -> State:
     """Without safeguards a halt is the end, but for a doubtful KKT point, which starts afresh."""
     here = verdict.outcome
     status = first_true(
@@ -121,8 +102,5 @@ def give_up(_: Setup, state: State, verdict: Verdict, starved: Array) -> Remedy:
         (state.stall.unanswered | verdict.diverged, Status.STALLED),
         otherwise=jnp.int32(RUNNING),
     )
-    step, record = (
-        Step.of(Purpose.TANGENT, 0 * here.x),
-        state.stall._replace(unanswered=jnp.asarray(False)),
-    )
-    return Remedy.none(state)._replace(status=status, step=step, stall=record)
+    record = state.stall._replace(unanswered=jnp.asarray(False))
+    return state._replace(status=status, step=Step.of(Purpose.TANGENT, 0 * here.x), stall=record)

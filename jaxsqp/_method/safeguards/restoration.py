@@ -4,28 +4,18 @@ When Φ leads nowhere, the violation alone is minimised. A stationary point of i
 saddle, so it is left by a small jump to each side, and believed only if both come back.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true, select
-from jaxsqp._method.safeguards.records import Restoration
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import Phase, State
+from jaxsqp._method.safeguards import Restoration
+from jaxsqp._method.state import Phase, Setup, State
 from jaxsqp._method.stopping import Verdict
 
 STARVATION = -0.575  # the penalty dwarfs f when its slope is ε to this power of all of f's
 SAME_CONFLICT = 0.5  # the share of the last shortfall. Near a solution it falls much faster
-
-
-class Turn(NamedTuple):
-    """The next phase, and how it begins."""
-
-    phase: Array
-    jump: Array
-    infeasible: Array
-    record: Restoration
 
 
 def review(state: State) -> Restoration:
@@ -46,11 +36,10 @@ def is_starved(setup: Setup, state: State) -> Array:
     return starved & merit.optimising
 
 
-def next_phase(
-    state: State, verdict: Verdict, theta: Array, starved: Array, exhausted: Array
-) -> Turn:
-    """`exhausted` says that no remedy for a stall is left in this phase."""
-    phase, last = state.merit.phase, state.restoration
+def next_phase(setup: Setup, state: State, verdict: Verdict, starved: Array) -> tuple[Any, ...]:
+    """That phase, whether to jump, whether the problem is infeasible, and the record."""
+    phase, last, exhausted = state.merit.phase, state.restoration, state.stall.exhausted
+    theta = state.merit.theta(setup, state.point.c)
     stuck = ~verdict.feasible & (verdict.level | exhausted)
     cornered = stuck & ((phase == Phase.RESTORE) | ((phase == Phase.CONFIRM) & verdict.level))
     returned = (phase == Phase.CONFIRM) & (theta > 0.99 * last.stationary_theta)
@@ -64,4 +53,4 @@ def next_phase(
     )
     jump = cornered & ~confirmed
     record = select(jump, last._replace(stationary_theta=theta, returned=returned), last)
-    return Turn(following, jump, stuck & (phase == Phase.SETTLE), record)
+    return following, jump, stuck & (phase == Phase.SETTLE), record

@@ -4,15 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, tiny
-from jaxsqp._method.arc_search import Trial
-from jaxsqp._method.safeguards.records import Stall
+from jaxsqp._method.safeguards import REPAIR, Stall
 from jaxsqp._method.safeguards.trust_region import CUT_HARD
-from jaxsqp._method.state import State
+from jaxsqp._method.state import State, Trial
 
 IDLE_LIMIT = 5
 LEAST_ROUNDINGS = 16  # of x, in a move that can show anything
 KINK = 1e-4  # how far below a smooth function's a step's work is, for its change in ∇L
-PROBE, REPAIR, GIVE_UP = 1, 2, 3  # the remedy after each count of failures
 
 
 def review(state: State, trial: Trial, s: Array, y: Array) -> Stall:

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest, tiny
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import Merit, State, Step
+from jaxsqp._method.state import Merit, Setup, State, Step
 
 SHARE_LEFT = 0.01  # of θ, that a step may leave in the linearised rows
 FACTOR = 10.0

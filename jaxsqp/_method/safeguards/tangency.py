@@ -8,7 +8,7 @@ With a secant model the point passes step 8's test, and `doubts.py` takes it fro
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._method.safeguards.records import Approach
+from jaxsqp._method.safeguards import Approach
 from jaxsqp._method.state import State
 
 DOUBLING = 1.7

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import State, Step
+from jaxsqp._method.state import Setup, State, Step
 
 FIRST_RADII = (2.0, 20.0)
 RADIUS_RANGE = (1e-2, 1e3)

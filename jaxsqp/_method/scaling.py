@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, tiny
-from jaxsqp._method.setup import Setup
-from jaxsqp._method.state import Merit, Phase, Point, State
+from jaxsqp._method.state import Merit, Phase, Setup, State
 
 DRIFT = 10.0  # a row is weighted again when its size has changed by this factor
 VANISHING = 1e-2  # the share of its largest size below which a row is weighted no further
@@ -33,10 +32,12 @@ def reweigh(setup: Setup, state: State, restart: Array) -> Merit:
     return merit._replace(row_weights=jnp.where(settling, uniform, merit.row_weights))
 
 
-def first_values(setup: Setup, state: State, point: Point) -> tuple[Array, Array]:
-    """Step 1's H, and the unit of its μ and ν, in proportion to f's slope at the point."""
-    scales, optimising = state.scales, state.merit.optimising
-    slope = largest(point.gradient * scales.variables)
+def first_values(setup: Setup, state: State, gradient: Array) -> tuple[Array, Array]:
+    """Step 1's H, and the unit of its μ and ν, in proportion to f's slope along `gradient`."""
+    point, scales, optimising = state.point, state.scales, state.merit.optimising
+    if not setup.options.scaling:
+        return jnp.ones_like(point.x), jnp.ones_like(point.f)
+    slope = largest(gradient * scales.variables)
     slope = jnp.where(slope > tiny(slope), slope, 1)
     # Restoration starts with a weak H, so that its steps meet even a very distant row.
     slopes, gaps = scales.row_slopes, setup.violations(point.c)
