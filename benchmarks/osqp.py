@@ -15,7 +15,7 @@ from benchmarks.families import FAMILIES
 from benchmarks.tables import print_table
 from jaxsqp._qp import active_set, wide
 from jaxsqp._qp.wide import polish
-from jaxsqp._qp.wide.iterate import Outcome
+from jaxsqp._qp.wide.state import Outcome
 
 SIZE = 16
 PROGRAMS = {"CPU": {}, "GPU's program": {"tune_for_cpu": False}}

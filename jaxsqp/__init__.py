@@ -4,7 +4,7 @@ import importlib as _importlib
 import types as _types
 
 from jaxsqp import _export
-from jaxsqp._batch import solve_batch
+from jaxsqp._batch.entry import solve_batch
 from jaxsqp._options import Options
 from jaxsqp._problem.tracing import Outputs
 from jaxsqp._result import History, Multipliers, Result

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
-U = TypeVar("U")
 
 
 class Sizes(NamedTuple):
@@ -39,7 +38,7 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def tiny(like: Array) -> float:
+def tiny(like: Any) -> float:
     """A positive divisor too small to matter, whose square does not underflow."""
     return float(jnp.finfo(like.dtype).tiny) ** 0.5
 
@@ -107,11 +106,7 @@ def first_true(*cases: tuple[Array, Array | float], otherwise: Array) -> Array:
 
 def when(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds, and otherwise `value` at no cost."""
-    return (
-        value
-        if condition is False
-        else lax.cond(condition, change, lambda unchanged: unchanged, value)
-    )
+    return value if condition is False else lax.cond(condition, change, lambda same: same, value)
 
 
 def read_apart(array: Array, index: Array, axis: int = 0) -> Array:
@@ -120,12 +115,7 @@ def read_apart(array: Array, index: Array, axis: int = 0) -> Array:
     return when(index >= 0, lambda _: entry(array, index, axis), blank)
 
 
-def each(
-    wanted: Array,
-    change: Callable[[Array, T], T],
-    value: T,
-    until: Callable[[T], Any] = lambda _: False,
-) -> T:
+def each(wanted: Array, change: Callable[[Array, T], T], value: T, until: Any = None) -> T:
     """`change(index, value)` for each index that is wanted, in order. The others cost nothing."""
     count = wanted.size
     if not count:
@@ -134,7 +124,7 @@ def each(
 
     def step(last: tuple[Array, T]) -> tuple[Array, T]:
         changed, following = change(*last), jnp.min(jnp.where(labels > last[0], labels, count))
-        return jnp.where(until(changed), count, following), changed
+        return (jnp.where(until(changed), count, following) if until else following), changed
 
     return lax.while_loop(lambda last: last[0] < count, step, (jnp.min(labels), value))[1]
 
@@ -146,9 +136,7 @@ def repeat(count: int, change: Callable[[Array, T], T], value: T) -> T:
         return lax.fori_loop(np.int32(0), np.int32(count), lean(change), value)
 
 
-def scan(
-    step: Callable[[T, Any], tuple[T, U]], value: T, tables: Any, reverse: bool = False
-) -> Any:
+def scan(step: Callable[..., Any], value: Any, tables: Any, reverse: bool = False) -> Any:
     """`lax.scan`, which stays a loop under lean tracing."""
     lean = jax.disable_jit(jax.config.values["jax_disable_jit"])
     with jax.disable_jit(False):

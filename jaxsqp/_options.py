@@ -22,20 +22,9 @@ _CHOICES = {
 }
 _OPTIONAL = ("tol", "feasibility_tol", "time_limit")
 _SWITCHES = ("scaling", "safeguards", "verbose", "history", "tune_for_cpu")
-_OPEN_RANGES = {
-    "tol": (0, math.inf),
-    "feasibility_tol": (0, math.inf),
-    "mu": (0, math.inf),
-    "rho": (0, 0.5),
-    "theta_crossover": (0, math.inf),
-    "theta_cap": (0, math.inf),
-    "kappa1": (1, math.inf),
-    "kappa2": (1, math.inf),
-    "kappa3": (1, math.inf),
-    "kappa4": (1, math.inf),
-    "step_bound": (0, math.inf),
-    "time_limit": (0, math.inf),
-}
+_POSITIVE = (*_OPTIONAL, "mu", "theta_crossover", "theta_cap", "step_bound")
+_OPEN_RANGES = dict.fromkeys(_POSITIVE, (0, math.inf)) | {"rho": (0, 0.5)}
+_OPEN_RANGES |= dict.fromkeys(("kappa1", "kappa2", "kappa3", "kappa4"), (1, math.inf))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -173,6 +162,5 @@ def static_part(options: Options) -> Options:
 
 def core_part(options: Options) -> Options:
     """Of those, the fields that the core reads."""
-    return static_part(
-        dataclasses.replace(options, verbose=False, history=False, hessian="auto", structure="auto")
-    )
+    planned = dataclasses.replace(options, hessian="auto", structure="auto")
+    return static_part(dataclasses.replace(planned, verbose=False, history=False))

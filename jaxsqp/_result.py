@@ -139,9 +139,7 @@ class Result:
             for name in names:
                 shown[name] = str(jax.tree.map(_Plain, getattr(self, name)))
         indent = "\n" + " " * 14
-        return "\n".join(
-            f"{name:>12}: {indent.join(text.splitlines())}" for name, text in shown.items()
-        )
+        return "\n".join(f"{key:>12}: " + text.replace("\n", indent) for key, text in shown.items())
 
 
 class _Plain:

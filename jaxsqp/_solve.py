@@ -16,20 +16,17 @@ from jaxsqp._run.interrupts import is_eager, run_eagerly
 from jaxsqp._run.solver import Solver, Task
 
 
-def _call(
-    functions: Any, x0: Any, bounds: Any, args: Any, options: Options, callback: Any, has_aux: bool
-) -> Call:
+def _call(functions: Any, x0: Any, bounds: Any, args: Any, has_aux: bool, *settings: Any) -> Call:
     x = inputs.variables_of(inputs.as_start(x0))
     sides = inputs.flat_bounds(bounds, x.layout, x.dtype)
-    return prepare(functions, x, sides, args, has_aux, options, callback)
+    return prepare(functions, x, sides, args, has_aux, *settings)
 
 
 def _run(solver: Solver, task: Task, options: Options) -> Result:
     if options.loop == "python" and is_eager(task):
         return solve_stepwise(solver, task)
-    compiled = solver.staged.cache.get(
-        solver, lambda: jax.jit(functools.partial(solve_task, solver))
-    )
+    whole = functools.partial(solve_task, solver)
+    compiled = solver.staged.cache.get(solver, lambda: jax.jit(whole))
     if not is_eager(task):
         return compiled(task)
     # A callback may need the caller's thread, as a window or a database does.
@@ -88,7 +85,7 @@ def solve(
     """
     inputs.check_arguments("solve", (f, ineq, eq), args, options, callback, unknown)
     with user_call(options.verbose):
-        call = _call((f, ineq, eq), x0, bounds, args, options, callback, has_aux)
+        call = _call((f, ineq, eq), x0, bounds, args, has_aux, options, callback)
         task = detached(call.task._replace(warm=warm_start_for(warm_start, call.solver)))
         return call.restore(_run(call.solver, task, options))
 
@@ -118,5 +115,5 @@ def initial_result(
     """
     inputs.check_arguments("initial_result", (f, ineq, eq), args, options, callback, unknown)
     with user_call(verbose=False):
-        call = _call((f, ineq, eq), x0, bounds, args, options, callback, has_aux)
+        call = _call((f, ineq, eq), x0, bounds, args, has_aux, options, callback)
         return call.restore(unsolved(call.solver, detached(call.task)))

@@ -32,20 +32,19 @@ def live_equations(jaxpr: Any, outputs: Sequence[Any]) -> list[Any]:
     return kept[::-1]
 
 
-def restricted(jaxpr: Any, outputs: slice | Sequence[int]) -> Any:
-    """The trace with only these outputs, and what they need."""
-    given = jaxpr.outvars
+def restricted(closed: Any, outputs: slice | Sequence[int]) -> Any:
+    """The closed trace with only these outputs, and what they need."""
+    jaxpr, given = closed.jaxpr, closed.jaxpr.outvars
     wanted = given[outputs] if isinstance(outputs, slice) else [given[k] for k in outputs]
-    return jaxpr.replace(outvars=wanted, eqns=live_equations(jaxpr, wanted))
+    return closed.replace(jaxpr=jaxpr.replace(outvars=wanted, eqns=live_equations(jaxpr, wanted)))
 
 
 def equation_of(function: Callable[..., Any], inputs: Sequence[Any], outputs: Any = None) -> Any:
     """The one equation that a function makes, for these atoms. It has new outputs by default."""
     with jax.disable_jit(False):
         (equation,) = jax.make_jaxpr(function)(*(atom.aval for atom in inputs)).eqns
-    return equation.replace(
-        invars=[*inputs] or equation.invars, outvars=outputs or equation.outvars
-    )
+    inputs, outputs = [*inputs] or equation.invars, outputs or equation.outvars
+    return equation.replace(invars=inputs, outvars=outputs)
 
 
 def edited(edit: Callable[[Any], Any], function: Callable[..., T], *arguments: Any) -> T:

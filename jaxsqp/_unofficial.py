@@ -4,8 +4,10 @@
 """
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -46,10 +48,6 @@ def _barrier(atoms: list[Any]) -> Any:
     return single.replace(invars=[*atoms], outvars=[Var(atom.aval) for atom in atoms])
 
 
-def _mark(value: Any) -> Any:
-    return set_xla_metadata(value, xla_cpu_small_call="true", inlineable="false")
-
-
 @jax.jit
 def stored(value: Any) -> Any:
     """The value itself, through a call that XLA cannot fuse anything across."""
@@ -72,7 +70,8 @@ def marked(jaxpr: Any, results: list[Any]) -> list[Any]:
         return [0.0] * len(returned)
 
     call = equation_of(jax.jit(kernel), hiding.outvars, returned)
-    mark = equation_of(_mark, returned[:1])
+    as_kernel = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
+    mark = equation_of(as_kernel, returned[:1])
     last = _barrier([*mark.outvars, *returned[1:]])
     last = last.replace(outvars=[*results, *last.outvars[len(results) :]])
     return [hiding, with_bodies(call, lambda _: body), mark, last]
@@ -129,6 +128,7 @@ def is_equinox_error(function: Any) -> bool:
     return function.__module__ == "equinox._errors" and "msgs" in function.__code__.co_freevars
 
 
-def give_linear_solver(box_osqp: Any, solver: Any) -> None:
-    """If BoxOSQP ignored it, it would solve the same system by its own conjugate gradients."""
-    box_osqp._eq_qp_solve_impl = solver
+def set_linear_solver(box_osqp: Any, solve: Callable[[Any], Any]) -> None:
+    """If BoxOSQP ignored it, it would solve the same system afresh, by conjugate gradients."""
+    stateless = dict.fromkeys(("init_state", "update_stepsize"), lambda *_: None)
+    box_osqp._eq_qp_solve_impl = SimpleNamespace(run=lambda b, _: (solve(b), None), **stateless)

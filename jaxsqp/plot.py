@@ -106,7 +106,7 @@ def path(
         found = found[0] if type(found) is tuple else found  # without any aux
         found = found if isinstance(found, Outputs) else Outputs(found)
         parts = zip(found, (None, ineq, eq), strict=True)
-        return [flatten(own if g is None else g(x, *args), points.dtype) for own, g in parts]
+        return [flatten(part if g is None else g(x, *args), points.dtype) for part, g in parts]
 
     values, rows, equalities = (
         np.asarray(part).T.reshape(-1, _GRID, _GRID) for part in jax.vmap(at)(inside)
@@ -114,11 +114,8 @@ def path(
     figure, axes = plt.subplots(figsize=(6.5, 5), layout="constrained")
     outside = np.any(grid != inside, axis=1).reshape(_GRID, _GRID)
     heights = np.ma.masked_where(outside, np.ma.masked_invalid(values[0]))
-    levels = (
-        np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, 16) ** 1.5))
-        if heights.count()
-        else ()
-    )
+    shares = np.linspace(0, 1, 16) ** 1.5
+    levels = np.unique(np.quantile(heights.compressed(), shares)) if heights.count() else ()
     if len(levels) > 1:
         lines = axes.contour(*mesh, heights, levels, linewidths=0.8)
         figure.colorbar(lines, label="f", format="%.3g")

@@ -19,7 +19,7 @@ import pytest
 import jaxsqp
 from jaxsqp._problem import staging
 from jaxsqp._problem.identity import Cache
-from jaxsqp._run import core, jax_loop, python_loop
+from jaxsqp._run import jax_loop, python_loop, solver
 
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
@@ -35,8 +35,8 @@ def program(request):
 def fresh_programs(monkeypatch):
     """For a test that patches the solver: it neither uses nor leaves a traced program."""
     monkeypatch.setattr(staging, "_families", Cache(1))
-    core_for = functools.cache(core.core_for.__wrapped__)
-    for module in (core, jax_loop, python_loop):
+    core_for = functools.cache(solver.core_for.__wrapped__)
+    for module in (solver, jax_loop, python_loop):
         monkeypatch.setattr(module, "core_for", core_for)
 
 

@@ -44,7 +44,7 @@ def test_a_sparse_solve_needs_no_mark(monkeypatch):
 @pytest.mark.parametrize("heeded", [True, False])
 def test_box_osqp_takes_the_same_step_with_our_factors_or_its_own(heeded, monkeypatch):
     if not heeded:
-        monkeypatch.setattr(osqp, "give_linear_solver", lambda *_: None)
+        monkeypatch.setattr(osqp, "set_linear_solver", lambda *_: None)
     calls, one = [], jnp.ones(1)
     qp = osqp.BoxQP(-3 * one, lambda w: w, lambda w: w, -one, one)
     step = jax.jit(

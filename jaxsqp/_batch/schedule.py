@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import itertools
+import operator
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,15 +14,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsqp._batch.chunk import Solved
-from jaxsqp._batch.program import AXIS, Program
+from jaxsqp._batch.program import AXIS, Program, Solved
 from jaxsqp._buffers import aligned_empty
 
 MOST_CALLS = 32  # that it is worth cutting a worker's problems into, since each has a cost
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _on_host(leaf: Any) -> np.ndarray:
@@ -91,16 +87,15 @@ def _solve_part(program: Program, batched: Any, shared: Any, part: slice, answer
     jax.tree.map(store, answers, program.compiled(*inputs, shared))
 
 
-def solve_from_host(
-    program: Program, batched: Any, shared: Any, size: int, progress: bool
-) -> Solved:
+def from_host(program: Program, batched: Any, shared: Any, size: int, progress: bool) -> Solved:
     """Every problem's answer, in NumPy arrays. Only they grow with the batch."""
     mesh, x64 = program.mesh, jax.enable_x64.value
     batched, shared = jax.tree.map(_on_host, batched), _place(shared, mesh, PartitionSpec())
     answers = jax.tree.map(
         lambda leaf: aligned_empty((size, *leaf.shape[2:]), leaf.dtype), program.compiled.out_info
     )
-    workers = _cores() if mesh.size == 1 and mesh.devices.flat[0].platform == "cpu" else 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = (cores or 1) if mesh.size == 1 and mesh.devices.flat[0].platform == "cpu" else 1
     most = mesh.size * program.capacity
     most = min(most, max(size // MOST_CALLS, mesh.size)) if progress else most
 
@@ -121,9 +116,7 @@ def solve_from_host(
     return answers
 
 
-def solve_on_devices(
-    program: Program, batched: Any, shared: Any, size: int, progress: bool
-) -> Solved:
+def on_devices(program: Program, batched: Any, shared: Any, size: int, progress: bool) -> Solved:
     """Every problem's answer. Neither the inputs nor the answers pass through the host."""
     mesh, slots = program.mesh, np.arange(program.capacity)
     spread, whole = (NamedSharding(mesh, spec) for spec in (PartitionSpec(AXIS), PartitionSpec()))
@@ -132,10 +125,7 @@ def solve_on_devices(
         for start in range(0, size, most):
             ends = _ends(slice(start, min(start + most, size)), mesh.size)
             counts, dealt = np.diff(ends), np.minimum(ends[:-1, None] + slots, size - 1)
-            inputs = (
-                [leaf if leaf is None else leaf[dealt] for leaf in batched],
-                counts.astype(np.int32),
-            )
+            inputs = jax.tree.map(operator.itemgetter(dealt), batched), counts.astype(np.int32)
             found = program.compiled(*jax.device_put(inputs, spread), shared)
             parts.append(jax.block_until_ready(_picked(found, np.nonzero(slots < counts[:, None]))))
             report(int(counts.sum()))

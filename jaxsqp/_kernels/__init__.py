@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxsqp._kernels.eligibility import updates_in_place, weight
 from jaxsqp._kernels.reductions import pair_reductions
-from jaxsqp._kernels.repeats import with_waves_stored, without_repeats
+from jaxsqp._kernels.tidying import with_waves_stored, without_repeats
 from jaxsqp._traces import edited, variables, with_bodies
 from jaxsqp._unofficial import marked, may_mark
 

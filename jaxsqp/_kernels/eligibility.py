@@ -7,17 +7,17 @@ import math
 import weakref
 from typing import Any
 
+from jax.extend.core import jaxprs_in_params
+
 from jaxsqp._unofficial import LIBRARY_OPERAND, LIBRARY_SIDE, LIBRARY_SIZE, operation_name
 
 LARGEST_FOR_ONE_CORE = 2**17  # entries. XLA shares a larger array among its threads
 
-_CONTROL = frozenset(
-    """
+_CALLS = """
     checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call
     custom_vmap_call device_put jit name optimization_barrier platform_index pvary remat2 scan
     stop_gradient while xla_metadata_value
-    """.split()  # noqa: SIM905
-)
+"""
 _PICKS = frozenset(["dynamic_slice", "gather", "slice"])
 _STRUCTURE = """
     argmax argmin broadcast_in_dim concatenate convert_element_type copy dynamic_update_slice
@@ -33,8 +33,8 @@ _ELEMENTWISE = """
 _REDUCTIONS = """
     cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
 """
+_CONTROL, _SMALL_ONLY = frozenset(_CALLS.split()), frozenset(_REDUCTIONS.split())
 _ANY_SIZE = _CONTROL | _PICKS | frozenset((_STRUCTURE + _ELEMENTWISE).split())
-_SMALL_ONLY = frozenset(_REDUCTIONS.split())
 _ARITHMETIC = (_ANY_SIZE | _SMALL_ONLY) - _CONTROL
 
 _weights: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
@@ -87,16 +87,7 @@ def weight(equation: Any) -> float:
     """How many operations an equation holds, or infinity if a kernel cannot take them all."""
     if equation.effects or not _qualifies(equation):
         return math.inf
-    total = 1.0
-    for value in equation.params.values():
-        for inner in value if isinstance(value, tuple) else (value,):
-            if hasattr(inner, "eqns"):
-                total += _weight_of_body(inner)
-    return total
-
-
-def _weight_of_body(body: Any) -> float:
-    """It is asked for again at each level of nesting."""
-    if body not in _weights:
-        _weights[body] = sum(map(weight, body.eqns))
-    return _weights[body]
+    for body in (bodies := list(jaxprs_in_params(equation.params))):
+        if body not in _weights:  # it is asked for again at each level of nesting
+            _weights[body] = sum(map(weight, body.eqns))
+    return 1 + sum(_weights[body] for body in bodies)

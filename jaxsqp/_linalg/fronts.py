@@ -96,10 +96,10 @@ class Fronts:
         self._strides = np.zeros((2, parents.size), int)
         for table in group_into_stages(height, pivots, borders):
             step, lane = np.full((2, parents.size), -1)
-            own = table[table >= 0]
-            step[own], lane[own] = np.nonzero(table >= 0)
-            (steps, lanes), width = table.shape, int(pivots[own].max())
-            members = np.full((steps, width + borders[own].max(), lanes), n, np.int32)
+            fronts = table[table >= 0]
+            step[fronts], lane[fronts] = np.nonzero(table >= 0)
+            (steps, lanes), width = table.shape, int(pivots[fronts].max())
+            members = np.full((steps, width + borders[fronts].max(), lanes), n, np.int32)
             for owner, row, vertex in (
                 (front, self._column, np.arange(n)),
                 (owners, width + ranks, touched),
@@ -107,9 +107,9 @@ class Fronts:
                 here = step[owner] >= 0
                 members[step[owner[here]], row[here], lane[owner[here]]] = vertex[here]
             stage = Stage(self, self.size, width, members)
-            (_, _, size, inner), first = stage.members.shape, step[own] * lanes + lane[own]
-            self._start[own] = self.size + first // inner * width * size * inner + first % inner
-            self._strides[:, own], widths[own] = [[size * inner], [inner]], width
+            (_, _, size, inner), first = stage.members.shape, step[fronts] * lanes + lane[fronts]
+            self._start[fronts] = self.size + first // inner * width * size * inner + first % inner
+            self._strides[:, fronts], widths[fronts] = [[size * inner], [inner]], width
             self.stages.append(stage)
             self.size += stage.size
         # That it takes to run: storage, the factors, and the indices of the updates.

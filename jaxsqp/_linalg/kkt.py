@@ -7,15 +7,18 @@ What is factorised is a quasi-definite neighbour, which exists even if rows are 
 `refinement.py` then solves the system itself, and says how well.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon
-from jaxsqp._linalg.bordered import factorise_low_rank, factorise_sparse
-from jaxsqp._linalg.dense import factorise_dense
+from jaxsqp._linalg.factorisations import (
+    Solve,
+    factorise_dense,
+    factorise_low_rank,
+    factorise_sparse,
+)
 from jaxsqp._linalg.matrices import Dense, Jacobian, LowRank, Symmetric
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 
@@ -55,28 +58,18 @@ class KKT(NamedTuple):
         n, kept = self.diagonal.size, self.kept
         x, y = vector[:n], vector[n:]
         forces = self.hessian.times(x) + self.jacobian.transposed_times(y) + self.diagonal * x
-        return jnp.where(
-            kept, jnp.concatenate([forces, self.jacobian.times(x) - self.damping * y]), 0
-        )
+        return jnp.where(kept, jnp.append(forces, self.jacobian.times(x) - self.damping * y), 0)
 
 
-class Factors(NamedTuple):
-    """A factorisation."""
+def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> tuple[Solve, Array]:
+    """A solver of the neighbour, and whether H is convex along the rows as far as rounding tells.
 
-    solve: Callable[[Array], Array]  # with the neighbouring system
-    convex: Array  # H is positive definite along the rows, as far as rounding can tell
-
-
-def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> Factors:
-    """The factorisation that suits the way H and J are stored.
-
-    A sparse one can keep either nearly dependent rows sharp, or the flat directions of H.
+    A sparse factorisation can keep either nearly dependent rows sharp, or the flat directions of H.
     """
     hessian, jacobian, eps, kept = kkt.hessian, kkt.jacobian, epsilon(kkt.damping), kkt.kept
     compliance, dense = kkt.compliance(), isinstance(jacobian, Dense)
-    damping = (
-        jnp.minimum(kkt.damping, compliance / eps**2) + dense * eps**REGULARISATION * compliance
-    )
+    damping = jnp.minimum(kkt.damping, compliance / eps**2)
+    damping += dense * eps**REGULARISATION * compliance
     diagonal = jnp.minimum(kkt.diagonal, kkt.stiffness / eps**2)
     if not isinstance(jacobian, Dense):
         floors = Floors.of(kkt.stiffness, compliance, sharp_rows)
@@ -89,4 +82,4 @@ def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> Factors:
         added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / damping)
         rounding = PIVOT_ROUNDINGS * eps * added
         solve, convex = factorise_dense(hessian, jacobian, diagonal, damping, rounding, kkt.units())
-    return Factors(lambda right: jnp.where(kept, solve(jnp.where(kept, right, 0)), 0), convex)
+    return lambda right: jnp.where(kept, solve(jnp.where(kept, right, 0)), 0), convex

@@ -17,7 +17,7 @@ def _unbatched_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
 
     @guarded.def_vmap
     def many(_: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        axes = [0 if own else None for own in batched]
+        axes = [0 if flag else None for flag in batched]
         in_turn, together = (jax.vmap(way, axes) for way in (sequential_vmap(routine), routine))
         with jax.disable_jit(False):
             found = lax.platform_dependent(*arrays, cpu=in_turn, default=together)

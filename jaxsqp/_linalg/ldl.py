@@ -65,8 +65,8 @@ def _run_stage(stage: Stage, storage: Array, floors: Floors) -> tuple[Array, tup
 
     # Each step reads the rows of the next, or XLA would copy all of storage to keep them.
     def step(last: tuple[Array, Array], given: Any) -> Any:
-        (storage, rows), (following, own, targets) = last, given
-        panels, d, update = _eliminate_batch(stage, rows, floors._replace(each=own))
+        (storage, rows), (following, least, targets) = last, given
+        panels, d, update = _eliminate_batch(stage, rows, floors._replace(each=least))
         storage = put(storage, targets, update)
         return (storage, rows_at(storage, following)), (panels, d)
 
@@ -98,7 +98,7 @@ def factorise(
         storage, (panels, d) = _run_stage(stage, storage, floors)
         pairs.append((stage, panels))  # L⁻¹ is a product of a factor I + panel for each front
         pivots.append(d.ravel())
-    vertices = np.concatenate([own.members[:, :, : own.pivots].ravel() for own in plan.stages])
+    vertices = np.concatenate([each.members[:, :, : each.pivots].ravel() for each in plan.stages])
     inverses = 1 / take(jnp.concatenate(pivots), np.argsort(vertices)[: plan.n])
 
     def solve(right: Array) -> Array:

@@ -31,6 +31,5 @@ class Floors(NamedTuple):
 def floored(pivot: Array, floor: Array, noise: Array) -> Array:
     """No smaller than its floor, and of the same sign unless rounding cannot explain the other."""
     sign, least = jnp.where(floor < 0, -1, 1), jnp.abs(floor)
-    return jnp.where(
-        sign * pivot > -noise * least, sign * jnp.maximum(jnp.abs(pivot), least), pivot
-    )
+    raised = sign * jnp.maximum(jnp.abs(pivot), least)
+    return jnp.where(sign * pivot > -noise * least, raised, pivot)

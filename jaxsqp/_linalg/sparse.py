@@ -94,6 +94,5 @@ class SparseHessian:
         return dataclasses.replace(self, on_diagonal=self.on_diagonal + diagonal)
 
     def times(self, vector: Array) -> Array:
-        return self.on_diagonal * vector + self.pattern.off_diagonal.times(
-            self.off_diagonal, vector
-        )
+        others = self.pattern.off_diagonal.times(self.off_diagonal, vector)
+        return self.on_diagonal * vector + others

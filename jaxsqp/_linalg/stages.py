@@ -49,8 +49,8 @@ def group_into_stages(
     """For each loop, a table of the fronts in each step and lane, padded with -1."""
     levels = np.split(np.argsort(height, kind="stable"), np.cumsum(np.bincount(height))[:-1])
     batches = [batch for level in levels for batch in _alike(level, pivots, borders)]
-    shapes = np.array([(own.size, pivots[own].max(), borders[own].max()) for own in batches])
-    price = STAGE * sum(_loop(own[None])[0] for own in shapes) + STEP
+    shapes = np.array([(b.size, pivots[b].max(), borders[b].max()) for b in batches])
+    price = STAGE * sum(_loop(shape[None])[0] for shape in shapes) + STEP
 
     # The best way to cover the first batches, for each count of them.
     best: list[tuple[float, list[int]]] = [(0, [0])]
@@ -62,8 +62,6 @@ def group_into_stages(
     tables, cuts = [], best[-1][1]
     for start, end in itertools.pairwise(cuts):
         lanes = _loop(shapes[start:end])[1]
-        padded = [
-            np.pad(own, (0, -own.size % lanes), constant_values=-1) for own in batches[start:end]
-        ]
+        padded = [np.pad(b, (0, -b.size % lanes), constant_values=-1) for b in batches[start:end]]
         tables.append(np.concatenate(padded).reshape(-1, lanes))
     return tables

@@ -43,13 +43,13 @@ def _gather(parents: list[int]) -> np.ndarray:
     waiting: list[list[list[int]]] = [[] for _ in range(len(parents) + 1)]
     tiles = []
     for vertex, parent in enumerate(parents):
-        own: list[int] = []
+        filling: list[int] = []
         for group in [*sorted(waiting[vertex], key=len, reverse=True), [vertex]]:
-            if len(own) + len(group) > SIDE:
-                tiles.append(own)
-                own = []
-            own += group
-        (tiles if len(own) == SIDE else waiting[parent]).append(own)
+            if len(filling) + len(group) > SIDE:
+                tiles.append(filling)
+                filling = []
+            filling += group
+        (tiles if len(filling) == SIDE else waiting[parent]).append(filling)
     tiles += waiting[-1]
     numbers = np.repeat(np.arange(len(tiles)), list(map(len, tiles)))
     return numbers[np.argsort(np.concatenate(tiles))]
@@ -103,7 +103,7 @@ class Tiles:
 def tiles_for(graph: Any) -> Tiles | None:
     """The plan for a symmetric pattern, unless it fills in too much."""
     turns, ends = _minimum_degree(graph), graph.tocoo().coords
-    first, second = (turns[own] for own in ends)
+    first, second = (turns[end] for end in ends)
     upper = first < second
     tile = _gather(_elimination_tree(first[upper], second[upper], turns.size))[turns]
     filled = _filled(tile[ends[0]], tile[ends[1]], tile.max() + 1)

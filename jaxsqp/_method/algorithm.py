@@ -1,4 +1,4 @@
-"""Algorithm A, to be read beside the paper. Step 1 is in `start.py`.
+"""Algorithm A, to be read beside the paper. Step 1 is in `ends.py`.
 
 `step` takes the reply to its last request, and goes on until it needs another. A loop only has to
 answer. One round of requests is a pass, which is the body of the `lax.while_loop`:

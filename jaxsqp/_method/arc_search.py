@@ -60,7 +60,7 @@ def attempt_step(setup: Setup, state: State, f: Array, c: Array) -> Trial:
     foreseen = jnp.abs(achieved - step.alpha * step.decrease) < achieved / 2
     foreseen &= point.f - f > SLACK_ROUNDINGS * epsilon(f) * jnp.abs(f)
     descended = excused | (achieved > slack) | foreseen
-    return Trial((f, c), made, passed, excused, achieved, descended, state.last.fault)
+    return Trial((f, c), made, passed, excused, achieved, descended, state.progress.fault)
 
 
 def complete(setup: Setup, state: State, gradient: Array, jacobian: Any, missed: Array) -> Trial:

@@ -13,17 +13,15 @@ from jaxsqp._status import RUNNING, Fault, Status
 
 
 def test(setup: Setup, state: State, proposed: Array) -> State:
-    """Judge the point, which counts only if step 2 has just `proposed` a step from it."""
-    verdict, counts, (alpha, length, _) = judge(setup, state), state.counts, state.last
-    clock, late = setup.tolerances.alarm.listen(state.clock, counts.nfev)
+    """Judge the point, which last only if step 2 has just `proposed` a step from it."""
+    verdict, last = judge(setup, state), state.progress
+    late = setup.tolerances.alarm.rings(state.clock, last.nfev)
     here, late = verdict.outcome, late & state.evaluated & (state.status == RUNNING)
-    due = (proposed | late) & (counts.nit >= counts.reported)
-    figures = (counts.nit, here.f, here.violation, here.stationarity, length, alpha)
+    due = (proposed | late) & (last.nit >= last.reported)
+    figures = (last.nit, here.f, here.violation, here.stationarity, last.length, last.alpha)
     report = Request(Need.REPORT, due, here.x, figures=(*figures, state.merit.mu, state.merit.nu))
-    counts = counts._replace(reported=jnp.where(due, counts.nit + 1, counts.reported))
-    return state._replace(
-        request=report, tested=(verdict, proposed, late), counts=counts, clock=clock
-    )
+    last = last._replace(reported=jnp.where(due, last.nit + 1, last.reported))
+    return state._replace(request=report, tested=(verdict, proposed, late), progress=last)
 
 
 def decide(setup: Setup, state: State, stop: Array) -> State:
@@ -31,7 +29,7 @@ def decide(setup: Setup, state: State, stop: Array) -> State:
     (verdict, judged, late), saved = state.tested, state.best
     here, starved = verdict.outcome, restoration.is_starved(setup, state)
     interruption = first_true(
-        (state.counts.nit >= setup.tolerances.max_iter, Status.MAX_ITER),
+        (state.progress.nit >= setup.tolerances.max_iter, Status.MAX_ITER),
         (stop, Status.STOPPED),
         (late, Status.TIME_LIMIT),
         otherwise=jnp.int32(RUNNING),
@@ -48,7 +46,7 @@ def decide(setup: Setup, state: State, stop: Array) -> State:
         status = jnp.where(judged, state.status, RUNNING)
         interrupted = (status == RUNNING) & (interruption != RUNNING)
         status = jnp.where(interrupted, interruption, status)
-        not_finite = (status == Status.STALLED) & (state.last.fault != Fault.NONE)
+        not_finite = (status == Status.STALLED) & (state.progress.fault != Fault.NONE)
         status = jnp.where(not_finite, jnp.int32(Status.NONFINITE), status)
         latest = found.optimal | (status == Status.UNBOUNDED)
         latest |= interrupted & (status != Status.TIME_LIMIT)

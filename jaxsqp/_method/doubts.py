@@ -6,7 +6,7 @@ It is kept meanwhile, and gives way only to a point that is clearly lower.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, first_true, largest, tiny
+from jaxsqp._arrays import epsilon, largest, tiny
 from jaxsqp._method.state import Doubt, Outcome, Point, Scales, Setup, State
 
 NOISE_ROUNDINGS = 4
@@ -14,7 +14,7 @@ OUTWEIGHS = 4.0  # how far a constraint's force must exceed f's slope, to be sus
 VALLEY_JUMP = 0.1  # of the widest scale that each variable has had
 
 
-def _may_touch(setup: Setup, state: State, found: Outcome, terms: Array) -> Array:
+def may_touch(setup: Setup, state: State, found: Outcome, terms: Array) -> Array:
     """Whether constraints may be tangent close by, in which case they do not block the way.
 
     Curves with multipliers λ that miss each other by a gap c can hide a fall of about λ²c in f.
@@ -31,15 +31,6 @@ def _may_touch(setup: Setup, state: State, found: Outcome, terms: Array) -> Arra
     room = jnp.minimum(point.x - setup.lower, setup.upper - point.x)
     gap = largest(jnp.append(gaps, jnp.where(of_bounds > 0, of_bounds * room, 0)))
     return (force > OUTWEIGHS * slope) & (force / slope * gap > OUTWEIGHS * tol * jnp.sum(slopes))
-
-
-def doubt(setup: Setup, state: State, found: Outcome, terms: Array, excused: Array) -> Array:
-    """The `Doubt` at a KKT point, from its `row_terms` and the part of ∇L `excused` as rounding."""
-    return first_true(
-        (VALLEY_JUMP * largest(excused * state.scales.widest) > found.noise, Doubt.ROUNDING),
-        (_may_touch(setup, state, found, terms), Doubt.FRITZ_JOHN),
-        otherwise=jnp.int32(Doubt.NONE),
-    )
 
 
 def noise_in_f(point: Point, scales: Scales, multipliers: Array, residual: Array) -> Array:
@@ -59,11 +50,11 @@ def is_better(one: Outcome, other: Outcome) -> Array:
     # Beside a cusp, a violation within the tolerance can buy a visible fall in f.
     bought = jnp.where(one.optimal, 0, jnp.sum(jnp.abs(other.multipliers)) * one.violation)
     unclear = other.noise + one.noise + bought
-    lower = one.f < other.f - jnp.where(
-        other.doubt == Doubt.NONE, margin * jnp.abs(other.f), unclear
-    )
+    unclear = jnp.where(other.doubt == Doubt.NONE, margin * jnp.abs(other.f), unclear)
     closer = one.violation < (1 - margin) * other.violation
-    return jnp.where(other.feasible, one.feasible & lower, one.feasible | closer)
+    return jnp.where(
+        other.feasible, one.feasible & (one.f < other.f - unclear), one.feasible | closer
+    )
 
 
 def is_new(here: Outcome, saved: Outcome) -> Array:

@@ -23,7 +23,5 @@ def raise_penalties(merit: Merit, theta: Array, norm: Array, options: Options) -
 def raise_to_cover(merit: Merit, theta: Array, solution: QPSolution, cost: Array) -> Merit:
     """Raise μ to suit a step that met the rows regardless, at this `cost` in the model of f."""
     removed, norm = theta - solution.zeta, jnp.sum(jnp.abs(solution.duals.multipliers))
-    needed = jnp.maximum(
-        norm, jnp.where(solution.zeta > 0, cost, 0) / jnp.where(removed > 0, removed, jnp.inf)
-    )
-    return merit._replace(mu=jnp.maximum(merit.mu, 1.5 * needed))
+    price = jnp.where(solution.zeta > 0, cost, 0) / jnp.where(removed > 0, removed, jnp.inf)
+    return merit._replace(mu=jnp.maximum(merit.mu, 1.5 * jnp.maximum(norm, price)))

@@ -1,18 +1,23 @@
-"""How far each variable can move before the functions change, and the other sizes met.
+"""The sizes met so far, by which a solve is freed of the units of f, the rows and the variables.
 
-|x| only caps a scale. A timestamp is large, and yet a second may change everything.
+|x| only caps a variable's scale. A timestamp is large, and yet a second may change everything.
+With H = I, μ = 1 and unweighted rows, a tiny f would look solved, and a large row hide the others.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, largest, tiny
-from jaxsqp._method.state import Point, Scales
+from jaxsqp._method.state import Merit, Phase, Point, Scales, Setup, State
 
 LENIENCY = 10.0  # a scale may be this many times what the functions suggest
 RESOLUTION = 100  # and at least this many roundings of x
 CURVATURE_MEMORY = 0.1
 PROBE_DOUBT = 100.0  # how far a probe may fall short of a curvature, by cancellation
+DRIFT = 10.0  # a row is weighted again when its size has changed by this factor
+VANISHING = 1e-2  # the share of its largest size below which a row is weighted no further
+FIRST_PENALTY = 10.0  # in units of f's slope: enough that the first steps meet the rows
+FLAT = 1e-2  # a row's slope over its violation, below which restoration needs a weaker H
 
 
 def guess_scales(x: Array, rows: int) -> Scales:
@@ -67,9 +72,8 @@ def after_step(
 
     # A step of rounding size, or across a kink, must not pass for an enormous curvature.
     distance, shortest = largest(s / scale), eps**0.5
-    kept = jnp.where(distance > shortest, CURVATURE_MEMORY, 1) / jnp.maximum(
-        largest(old / scale), 1
-    )
+    shrinkage = jnp.maximum(largest(old / scale), 1)
+    kept = jnp.where(distance > shortest, CURVATURE_MEMORY, 1) / shrinkage
     measured = jnp.abs(y) / jnp.maximum(distance, shortest)
     # A probe moves every variable, so it exposes a curvature that only old multipliers gave.
     most = jnp.where(probing & (distance > 0), PROBE_DOUBT * measured, jnp.inf)
@@ -99,3 +103,34 @@ def at_point(scales: Scales, point: Point, row_terms: Array, objective_weight: A
         rows=jnp.maximum(scales.rows, point.row_sizes(row_slopes)),
         slope=jnp.maximum(scales.slope, largest(point.gradient * scales.variables)),
     )
+
+
+def reweigh(setup: Setup, state: State, restart: Array) -> Merit:
+    """Give each row unit size at a restart, and again when its size has drifted far."""
+    merit, point, scales, phase = state.merit, state.point, state.scales, state.merit.phase
+    # A row whose gradient vanishes, as x·y = 0 does at the origin, must not grow ever heavier.
+    least = jnp.minimum(VANISHING * scales.rows, 1)
+    sizes, weights = jnp.maximum(point.row_sizes(scales.row_slopes), least), merit.row_weights
+    # Under a ceiling, a growing violation must show as one.
+    grown = (sizes * weights > DRIFT) & jnp.isinf(state.runaway.ceiling)
+    # The violation being confirmed as a minimum must keep its meaning.
+    free = (restart | grown | (sizes * weights < 1 / DRIFT)) & (phase <= Phase.RESTORE)
+    merit = merit._replace(row_weights=jnp.where(free & (sizes > tiny(sizes)), 1 / sizes, weights))
+    violation = jnp.maximum(largest(setup.violations(point.c)), tiny(sizes))
+    uniform, settling = merit.theta(setup, point.c) / violation, restart & (phase == Phase.SETTLE)
+    return merit._replace(row_weights=jnp.where(settling, uniform, merit.row_weights))
+
+
+def first_values(setup: Setup, state: State, gradient: Array) -> tuple[Array, Array]:
+    """Step 1's H, and the unit of its μ and ν, in proportion to f's slope along `gradient`."""
+    point, scales, optimising = state.point, state.scales, state.merit.optimising
+    if not setup.options.scaling:
+        return jnp.ones_like(point.x), jnp.ones_like(point.f)
+    slope = largest(gradient * scales.variables)
+    slope = jnp.where(slope > tiny(slope), slope, 1)
+    # Restoration starts with a weak H, so that its steps meet even a very distant row.
+    slopes, gaps = scales.row_slopes, setup.violations(point.c)
+    shares = jnp.where((slopes > 0) & (gaps > 0), slopes / (FLAT * gaps), 1)
+    weak = 0.1 * jnp.maximum(jnp.min(shares, initial=1), epsilon(gaps))
+    stiffness = jnp.where(optimising, slope, weak)
+    return stiffness / scales.variables**2, FIRST_PENALTY * jnp.where(optimising, slope, 1)

@@ -214,21 +214,16 @@ class Outcome(NamedTuple):
     noise: Array  # in f
 
 
-class Counts(NamedTuple):
-    """Iterations, evaluations, differentiations and reports."""
+class Progress(NamedTuple):
+    """What the user is told of the iterations so far."""
 
     nit: Array
     nfev: Array
     njev: Array
     reported: Array  # iterates, of which x0 is the first
-
-
-class LastTrial(NamedTuple):
-    """What the last point tried has to tell the user."""
-
-    alpha: Array
-    length: Array  # of the move, if it was accepted
-    fault: Array  # a `Fault`
+    alpha: Array  # of the last step
+    length: Array  # of the last step
+    fault: Array  # the `Fault` at the last point tried
 
 
 class State(NamedTuple):
@@ -244,8 +239,7 @@ class State(NamedTuple):
     workspace: Any  # the QP solver's
     scales: Scales
     best: Outcome
-    last: LastTrial
-    counts: Counts
+    progress: Progress
     status: Array
     clock: Any  # the alarm's
     # What each safeguard keeps.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, largest, position, tiny, when
-from jaxsqp._method import doubts
+from jaxsqp._arrays import epsilon, first_true, largest, position, tiny, when
+from jaxsqp._method.doubts import VALLEY_JUMP, may_touch, noise_in_f
 from jaxsqp._method.state import Doubt, Outcome, Point, Scales, Setup, State
 
 ROUNDINGS = 4
@@ -85,9 +85,8 @@ def judge(setup: Setup, state: State) -> Verdict:
     stalled = state.stall.probed & (state.stall.failures > 0)
     scale, optimising, eps = scales.variables, merit.optimising, epsilon(point.x)
     violations, rounding = setup.violations(point.c), _row_rounding(point, scale, stalled)
-    size = jnp.maximum(
-        point.row_sizes(scales.row_slopes), jnp.where(stalled, 1, PAST) * scales.rows
-    )
+    past = jnp.where(stalled, 1, PAST) * scales.rows
+    size = jnp.maximum(point.row_sizes(scales.row_slopes), past)
     row_limits = tolerances.feasibility_tol * (jnp.minimum(size, 1) if setup.options.scaling else 1)
     violation = _worst(violations, jnp.maximum(row_limits, rounding))
 
@@ -134,7 +133,7 @@ def judge(setup: Setup, state: State) -> Verdict:
         feasible=feasible & (credible | (worst <= tolerances.feasibility_tol)),
         optimal=optimising & (error <= 1) & resolved,
         doubt=jnp.int32(Doubt.NONE),
-        noise=doubts.noise_in_f(point, scales, multipliers, residual),
+        noise=noise_in_f(point, scales, multipliers, residual),
     )
 
     def doubt(_: Array) -> Array:
@@ -144,7 +143,11 @@ def judge(setup: Setup, state: State) -> Verdict:
         hidden = scales.curvature * point.rounding(scale, 1) / scale
         excused = jnp.where(exact_zero, hidden, stalled * jnp.abs(residual))
         excused = jnp.where(excused > promised, excused, 0)
-        return doubts.doubt(setup, state, outcome, terms, excused)
+        return first_true(
+            (VALLEY_JUMP * largest(excused * scales.widest) > outcome.noise, Doubt.ROUNDING),
+            (may_touch(setup, state, outcome, terms), Doubt.FRITZ_JOHN),
+            otherwise=outcome.doubt,
+        )
 
     return Verdict(
         outcome=outcome._replace(doubt=when(outcome.optimal, doubt, outcome.doubt)),

@@ -5,11 +5,10 @@ from jax import Array
 
 from jaxsqp._arrays import largest, select, when
 from jaxsqp._method import scales as measure
-from jaxsqp._method import scaling
 from jaxsqp._method.hessian import Secant, exact
 from jaxsqp._method.penalty import raise_penalties
 from jaxsqp._method.safeguards import funnel, restoration, stall, steering, tangency, trust_region
-from jaxsqp._method.state import Counts, LastTrial, Purpose, Setup, State, Step, Trial
+from jaxsqp._method.state import Purpose, Setup, State, Step, Trial
 from jaxsqp._status import RUNNING, Fault, Status
 
 FAR = 0.1  # a step is long if it changes ∇L by this share of ∇f, and leaves as much
@@ -18,18 +17,18 @@ RESCALED = 100.0  # H starts afresh when a variable's scale has shrunk this much
 
 def count(setup: Setup, state: State, trial: Trial, ended: Array) -> State:
     """Note a trial. With no finite point to go on from, or a wrong pattern, the solve ends."""
-    (nit, nfev, njev, reported), new, step = state.counts, trial.point, state.step
+    last, new, step = state.progress, trial.point, state.step
     length = jnp.where(trial.accepted, largest(new.x - state.point.x), 0)
     lost = ended & ~trial.accepted & ~state.evaluated
     status = jnp.where(lost, jnp.int32(Status.NONFINITE), state.status)
     counted = ended & (step.purpose <= Purpose.JUMP)
-    last = LastTrial(step.alpha * trial.accepted, length, trial.fault)
+    moved = last._replace(nit=last.nit + 1, alpha=step.alpha * trial.accepted, length=length)
+    tried = {"nfev": last.nfev + trial.made, "njev": last.njev + trial.passed}
     return state._replace(
-        last=select(counted, last, state.last._replace(fault=trial.fault)),
+        progress=select(counted, moved, last)._replace(fault=trial.fault, **tried),
         best=state.best._replace(f=jnp.where(lost, new.f, state.best.f)),
-        counts=Counts(nit + counted, nfev + trial.made, njev + trial.passed, reported),
         status=jnp.where(trial.fault == Fault.PATTERN, jnp.int32(Status.STALLED), status),
-        clock=setup.tolerances.alarm.listen(state.clock, nfev, due=nfev == 0)[0],
+        clock=setup.tolerances.alarm.started(state.clock, last.nfev),
     )
 
 
@@ -55,7 +54,7 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
         multipliers=multipliers,
         inelastic=step.inelastic | ~merit.optimising,
         alpha=jnp.where(descending & trial.accepted, step.alpha, 0),
-        early=state.counts.nit <= setup.sizes.n,
+        early=state.progress.nit <= setup.sizes.n,
         scale=state.scales.variables,
         rows=point.jacobian.scaled(jnp.where(multipliers != 0, merit.row_weights, 0)),
         mu=merit.mu,
@@ -74,17 +73,14 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
     approach, touching = tangency.watch(state) if guarded and is_exact else (state.approach, False)
     tangent = (step.purpose == Purpose.TANGENT) | touching
     review = stall.review if guarded else stall.review_plainly
-    radius, blank = (
-        trust_region.next_radius(setup, state, s),
-        Step.of(Purpose.DESCEND, jnp.zeros_like(s)),
-    )
-    solves = jnp.int32(steering.MOST_RAISES) * tangent
+    radius, solves = trust_region.next_radius(setup, state, s), jnp.int32(steering.MOST_RAISES)
+    blank = Step.of(Purpose.DESCEND, jnp.zeros_like(s))
     moved = state._replace(
         point=point,
         evaluated=state.evaluated | trial.accepted,
         hessian=hessian,
         merit=merit,
-        step=blank._replace(pending=state.status == RUNNING, solves=solves),
+        step=blank._replace(pending=state.status == RUNNING, solves=solves * tangent),
         scales=scales,
         trust_radius=jnp.where(secant.alpha > 0, radius, state.trust_radius),
         funnel_width=state.funnel_width * jnp.where(trial.excused, funnel.SHRINKAGE, 1),
@@ -96,7 +92,7 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
     def afresh(moved: State) -> State:
         """Step 1's H, μ, ν and trust radius, once x0 is evaluated and again at each restart."""
         gradient = jnp.where(tangent, point.balanced_slopes(terms), point.gradient)
-        diagonal, unit = scaling.first_values(setup, moved, gradient)
+        diagonal, unit = measure.first_values(setup, moved, gradient)
         return moved._replace(
             hessian=setup.model.fresh(diagonal, jnp.where(state.evaluated, 0, multipliers)),
             merit=moved.merit._replace(mu=options.mu * unit, nu=options.nu * unit),
@@ -106,7 +102,7 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
     restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART) | tangent
     if options.scaling:
         restart |= ~sound | jnp.any(before.variables > RESCALED * scales.variables)
-        moved = moved._replace(merit=scaling.reweigh(setup, moved, restart))
+        moved = moved._replace(merit=measure.reweigh(setup, moved, restart))
     moved = when(restart, afresh, moved)
 
     # Step 6 again, if the QP's multipliers are missing, or suit only a point that is far away.
@@ -114,7 +110,5 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
     unbalanced = largest(jnp.where(at_lower | at_upper, 0, pull * scales.variables))
     far = jnp.minimum(largest(y * scales.variables), unbalanced)
     far = descending & step.inelastic & (far > FAR * largest(point.gradient * scales.variables))
-    stale = (
-        setup.model == exact.Exact(refits=True) and merit.optimising & (restart | far) & ~tangent
-    )
-    return when(stale, lambda moved: exact.refitted(setup, moved), moved)
+    stale, refits = merit.optimising & (restart | far) & ~tangent, setup.model == exact.Exact(True)
+    return when(refits and stale, lambda moved: exact.refitted(setup, moved), moved)

@@ -13,13 +13,13 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxsqp._arrays import epsilon, tiny
 from jaxsqp._linalg.matrices import Dense
-from jaxsqp._problem.staging import Function, Parameters, Staged
-from jaxsqp._problem.tracing import NAMES
+from jaxsqp._problem.staging import Parameters, Staged
+from jaxsqp._problem.tracing import NAMES, Function
 
 T = TypeVar("T")
 Flat = Callable[[Array], Array]
 
-# Forward mode keeps a NaN in its own row, so it is worth a few needless columns.
+# Forward mode keeps a NaN in its traced row, so it is worth a few needless columns.
 FEW_COLUMNS = 10
 REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError, AssertionError)
 MOST_ENTRIES_AT_ONCE = 2**22
@@ -31,11 +31,7 @@ SECOND_DERIVATIVES = (
 )
 
 
-class NoSecondDerivatives(TypeError):
-    """JAX can differentiate a function once, and not twice."""
-
-
-def _first_that_works(ways: Sequence[Callable[[], T]], refusal: Callable[[str], Exception]) -> T:
+def _first_that_works(ways: Sequence[Callable[[], T]], name: str, refusal: Any) -> T:
     """A `custom_vjp` has no forward mode, and a `while_loop` has no reverse mode."""
     errors = []
     for way in ways:
@@ -43,7 +39,7 @@ def _first_that_works(ways: Sequence[Callable[[], T]], refusal: Callable[[str], 
             return way()
         except REFUSALS as error:
             errors.append(error)
-    raise refusal(first_line(errors[0])) from errors[0]
+    raise refusal(name, first_line(errors[0])) from errors[0]
 
 
 def first_line(error: BaseException) -> str:
@@ -56,9 +52,8 @@ def _no_first(name: str, cause: str) -> Exception:
 
 
 def _no_second(name: str, cause: str) -> Exception:
-    return NoSecondDerivatives(
-        f"JAX cannot take second derivatives of {name}. {SECOND_DERIVATIVES} JAX said: {cause}"
-    )
+    gist = f"JAX cannot take second derivatives of {name}."
+    return TypeError(f"{gist} {SECOND_DERIVATIVES} JAX said: {cause}")
 
 
 def _refuse(cotangent: Any, _: Any, *, name: str, cause: str) -> list[Any]:
@@ -110,7 +105,7 @@ def summed_rows(name: str, function: Flat, x: Array, groups: np.ndarray) -> Arra
         lambda: _by_columns(sums, x),
     ]
     forward = count > 1 and x.size <= max(count, FEW_COLUMNS)
-    return _first_that_works(ways[::-1] if forward else ways, functools.partial(_no_first, name))
+    return _first_that_works(ways[::-1] if forward else ways, name, _no_first)
 
 
 class Functions(NamedTuple):
@@ -121,24 +116,22 @@ class Functions(NamedTuple):
 
     def each(self, names: Collection[str] = NAMES) -> list[tuple[Function, Flat]]:
         """Every function that gives some of these parts, and the same as a function of x."""
-        chosen = (own.only(names) for own in self.staged.functions)
-        return [
-            (own, functools.partial(own.evaluate, self.parameters)) for own in chosen if own.size
-        ]
+        chosen = (function.only(names) for function in self.staged.functions)
+        return [(g, functools.partial(g.evaluate, self.parameters)) for g in chosen if g.size]
 
     def split(self, blocks: Sequence[Array], names: Collection[str] = NAMES) -> list[Array]:
         """From a block for `each` function, the rows of f, of ineq and of eq."""
         found = dict.fromkeys(NAMES, blocks[0][:0])
-        for (own, _), block in zip(self.each(names), blocks, strict=True):
-            ends = np.cumsum([layout.size for _, layout in own.gives])[:-1]
+        for (traced, _), block in zip(self.each(names), blocks, strict=True):
+            ends = np.cumsum([layout.size for _, layout in traced.gives])[:-1]
             parts = jnp.split(block, ends) if len(ends) else [block]
-            found.update(zip(dict(own.gives), parts, strict=True))
+            found.update(zip(dict(traced.gives), parts, strict=True))
         return list(found.values())
 
     def places(self, function: Function) -> np.ndarray:
         """Where a function's outputs stand in the order f, ineq, eq."""
         starts = {"f": 0, "ineq": 1, "eq": 1 + self.staged.ineq.size}
-        return np.concatenate([starts[name] + np.arange(own.size) for name, own in function.gives])
+        return np.concatenate([starts[name] + np.arange(of.size) for name, of in function.gives])
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """f and c. An infinite limit switches an inequality off."""
@@ -153,11 +146,11 @@ class Functions(NamedTuple):
     def _sums(self, weights: Array) -> list[tuple[str, Flat]]:
         parts = dict(zip(NAMES, jnp.split(weights, [1, 1 + self.staged.ineq.size]), strict=True))
 
-        def total(own: Function, function: Flat, x: Array) -> Array:
-            own_weights = jnp.concatenate([parts[name] for name, _ in own.gives])
-            return jnp.sum(own_weights * function(x), keepdims=True)
+        def total(traced: Function, function: Flat, x: Array) -> Array:
+            taken = jnp.concatenate([parts[name] for name, _ in traced.gives])
+            return jnp.sum(taken * function(x), keepdims=True)
 
-        return [(own.name, functools.partial(total, own, g)) for own, g in self.each()]
+        return [(traced.name, functools.partial(total, traced, g)) for traced, g in self.each()]
 
     def pull(self, x: Array, weights: Array) -> Array:
         """The gradient of a weighted sum of all the outputs."""
@@ -176,9 +169,7 @@ class Functions(NamedTuple):
                 lambda: jax.vmap(jax.vjp(reverse, x)[1])(directions)[0],
                 lambda: along(lambda x: _by_columns(total, x)[0], x, directions),
             )
-            return _first_that_works(
-                ways[:2] if cheaply else ways, functools.partial(_no_second, name)
-            )
+            return _first_that_works(ways[: 2 if cheaply else 3], name, _no_second)
 
         terms = [of(*pair) for pair in self._sums(weights)]
         return sum(terms[1:], terms[0])
@@ -200,8 +191,8 @@ class DenseStorage:
     def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Any, Array]:
         """The reply to `Need.DERIVATIVES`. A `fixed` variable's slopes are finite."""
         blocks = [
-            finite_where(fixed, summed_rows(own.name, function, x, np.arange(own.size)))
-            for own, function in functions.each()
+            finite_where(fixed, summed_rows(traced.name, function, x, np.arange(traced.size)))
+            for traced, function in functions.each()
         ]
         f, ineq, eq = functions.split(blocks)
         return f[0], Dense(jnp.concatenate([ineq, eq])), jnp.asarray(False)

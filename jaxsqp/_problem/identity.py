@@ -1,5 +1,6 @@
 """When two Python objects in a trace may stand in for each other, and a cache keyed on that."""
 
+import contextlib
 import dataclasses
 import dis
 import functools
@@ -15,16 +16,7 @@ from jaxsqp._unofficial import is_equinox_error, is_jaxs
 T = TypeVar("T")
 
 DEEPEST = 12
-_VALUES = (
-    str,
-    bytes,
-    int,
-    bool,
-    type(None),
-    jax.tree_util.PyTreeDef,
-    jax.ShapeDtypeStruct,
-    jax.core.ShapedArray,
-)
+_JAX_VALUES = (jax.tree_util.PyTreeDef, jax.ShapeDtypeStruct, jax.core.ShapedArray)
 
 
 class Cache:
@@ -38,19 +30,6 @@ class Cache:
         if not (slot := self._slot(key)):
             slot.append(build())
         return slot[0]
-
-
-class Same:
-    """Equal only for the very same object, which it keeps alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and other.value is self.value
 
 
 def _cell(cell: types.CellType) -> Any:
@@ -76,10 +55,8 @@ def _closed_over(function: types.FunctionType) -> list[Any]:
 @functools.lru_cache(256)
 def _assigns_nonlocal(code: types.CodeType) -> bool:
     """Its twin would then assign to other variables, however equal they are now."""
-    return any(
-        step.opname == "STORE_DEREF" and step.argval in code.co_freevars
-        for step in dis.get_instructions(code)
-    )
+    stores = (step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF")
+    return any(name in code.co_freevars for name in stores)
 
 
 def _is_a_wrapper(value: Any) -> bool:
@@ -89,19 +66,19 @@ def _is_a_wrapper(value: Any) -> bool:
     return bool(frozen) and library in ("jax", "equinox")
 
 
-def _snapshot(value: Any, depth: int) -> object:
+def _snapshot(value: Any, depth: int = 0) -> object:
     """Equal code over equal immutable values behaves alike. All else must be the same object.
 
     The types are matched exactly, since a subclass can hold anything.
     """
     parts: Any
     kind = type(value)
-    if kind in _VALUES or isinstance(value, np.dtype):
+    if kind in (str, bytes, int, bool, type(None), *_JAX_VALUES) or isinstance(value, np.dtype):
         return kind, value
     if kind is float or isinstance(value, np.number):
         return kind, np.asarray(value).tobytes()
-    if depth == DEEPEST:
-        return Same(value)
+    if depth >= DEEPEST and kind is not tuple:  # which may be a temporary, with a reused id
+        return id(value)
     if kind is types.FunctionType and not _assigns_nonlocal(value.__code__):
         parts = [value.__code__, value.__globals__, value.__defaults__, value.__kwdefaults__]
         parts += [*_closed_over(value), *vars(value).items()]
@@ -116,7 +93,7 @@ def _snapshot(value: Any, depth: int) -> object:
     elif _is_a_wrapper(value):
         parts = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
     else:
-        return Same(value)
+        return id(value)
     return kind, *(_snapshot(part, depth + 1) for part in parts)
 
 
@@ -130,9 +107,7 @@ class Behaviour:
         return hash(type(self.value))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Behaviour) and (
-            _snapshot(self.value, 0) == _snapshot(other.value, 0)
-        )
+        return isinstance(other, Behaviour) and _snapshot(self.value) == _snapshot(other.value)
 
 
 def is_foreign(value: Any) -> bool:
@@ -147,10 +122,7 @@ def is_foreign(value: Any) -> bool:
 
 def identity(value: Any) -> Any:
     """A key for a parameter of one of JAX's operations, which is equal only if it does the same."""
-    if callable(value) and not isinstance(value, type):
-        return Behaviour(value)
-    try:
-        hash(value)
-    except TypeError:
-        return Same(value)
-    return type(value), value
+    with contextlib.suppress(TypeError):
+        if isinstance(value, type) or not callable(value):
+            return type(value), value, hash(value)
+    return Behaviour(value)

@@ -1,6 +1,5 @@
 """Checks of `x0`, the bounds and the other arguments, with errors that name the cure."""
 
-import dataclasses
 import numbers
 from typing import Any
 
@@ -21,15 +20,9 @@ def is_traced(value: Any) -> bool:
 
 def _is_number_list(value: Any) -> bool:
     """Under `jit` a list's numbers become weakly typed tracers, and still count."""
-    return (
-        type(value) in (list, tuple)
-        and len(value) > 0
-        and all(
-            isinstance(item, numbers.Number)
-            or (getattr(item, "weak_type", False) and not item.ndim)
-            for item in value
-        )
-    )
+    items = value if type(value) in (list, tuple) else ()
+    others = (item for item in items if not isinstance(item, numbers.Number))
+    return bool(items) and all(getattr(item, "weak_type", 0) and not item.ndim for item in others)
 
 
 def _stack(items: Any) -> Any:
@@ -47,18 +40,14 @@ def require_real(name: str, leaf: Any) -> None:
         )
 
 
-def _is_fixed(leaf: Any) -> bool:
-    """Whether a leaf of `x0` is no number. An array of other things is a mistake."""
-    return not is_numeric(leaf) and not isinstance(leaf, np.ndarray)
-
-
 def as_start(x0: Any) -> Any:
     """`x0` as a pytree of real arrays and of leaves that are held fixed."""
     x0 = _stack(x0) if _is_number_list(x0) else x0
     leaves = []
     for path, leaf in jax.tree.leaves_with_path(x0):
         leaves.append(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
-        if not path or not _is_fixed(leaves[-1]):
+        # A leaf that is no number is held fixed, but an array of other things is a mistake.
+        if not path or is_numeric(leaves[-1]) or isinstance(leaves[-1], np.ndarray):
             require_real(f"x0{jax.tree_util.keystr(path)}", leaves[-1])
     return rebuild(x0, leaves)
 
@@ -121,7 +110,7 @@ def _refuse_keywords(function: str, keywords: dict[str, Any]) -> None:
     for name, value in keywords.items():
         field = {"maxiter": "max_iter", "max_steps": "max_iter", "ftol": "tol"}.get(name, name)
         cure = "Settings go in options=jaxsqp.Options(...)."
-        if field in {own.name for own in dataclasses.fields(Options)}:
+        if field in Options.__annotations__:
             cure = f"Write options=jaxsqp.Options({field}={value!r})."
         elif name in ("constraints", "jac", "hess", "method"):
             cure = SCIPY_CURE
@@ -147,8 +136,8 @@ def _broadcast_side(name: str, side: Any, default: float, layout: Layout) -> lis
     """One side of the bounds, as an array for each leaf of `x0`."""
 
     def refuse(path: str, places: Any) -> ValueError:
-        own, tree = jax.tree.flatten(places)
-        part = Layout(tree, tuple(layout.shapes[at] for at in own))
+        inside, tree = jax.tree.flatten(places)
+        part = Layout(tree, tuple(layout.shapes[at] for at in inside))
         return ValueError(
             f"{name} must broadcast to the shape of x0{path}, {part}, or be a prefix of its tree."
         )
@@ -178,7 +167,7 @@ def _broadcast_side(name: str, side: Any, default: float, layout: Layout) -> lis
         except ValueError as error:
             raise refuse(path, places) from error
         keystr = jax.tree_util.keystr
-        return [x for (key, own), part in parts for x in descend(own, part, path + keystr(key))]
+        return [x for (key, sub), part in parts for x in descend(sub, part, path + keystr(key))]
 
     return descend(side, jax.tree.unflatten(layout.tree, range(len(layout.shapes))), "")
 
@@ -200,11 +189,8 @@ def flat_side(word: str, side: Any, layout: Layout, dtype: np.dtype) -> Any:
 
 def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
     """Both sides as vectors, checked as far as their values are known."""
-    lower, upper = split_bounds(bounds, layout)
-    lower, upper = (
-        flat_side("lower", lower, layout, dtype),
-        flat_side("upper", upper, layout, dtype),
-    )
+    sides = zip(("lower", "upper"), split_bounds(bounds, layout), strict=True)
+    lower, upper = (flat_side(word, side, layout, dtype) for word, side in sides)
     if not is_traced((lower, upper)):
         for index in np.flatnonzero(lower > upper)[:1]:
             raise ValueError(

@@ -9,15 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxsqp._problem.identity import Behaviour, Cache, identity, is_foreign
+from jaxsqp._problem.identity import Behaviour, identity, is_foreign
 from jaxsqp._traces import BODIES
 from jaxsqp._unofficial import host_callbacks
 
 WORTH_SHARING = 4096  # entries. Smaller arrays may be one by chance, and not in the next call
-
-_lowerings = Cache(256)
 
 
 def _can_open(equation: Any) -> bool:
@@ -86,9 +84,7 @@ class Contents:
         numbers = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
         def atom(a: Any) -> Hashable:
-            return (
-                self._value(a.val, a.aval, True, opened) if isinstance(a, Literal) else numbers[a]
-            )
+            return self._value(a.val, a.aval, True, opened) if type(a) is Literal else numbers[a]
 
         pairs = zip(consts, jaxpr.constvars, strict=False)
         parts: list[Hashable] = [self._value(c, v.aval, False, opened) for c, v in pairs]
@@ -107,17 +103,15 @@ class Contents:
         others = {key: value for key, value in parameters.items() if key not in bodies}
         if name.startswith(("custom_jvp", "custom_vjp")):
             # A rule is known by where its function is defined, and `rules.py` looks into it.
-            traces = [
-                getattr(part, "jaxpr", part) for part in others.values() if hasattr(part, "eqns")
-            ]
-            self.rules.add(str([trace.debug_info.func_src_info for trace in traces]))
+            self.rules.add(
+                str([body.debug_info.func_src_info for body in jaxprs_in_params(others)])
+            )
             others = {k: v for k, v in others.items() if isinstance(v, int) or hasattr(v, "eqns")}
         found += [(key, self._parameter(value, False)) for key, value in others.items()]
         if name in BODIES or "callback" in name or not any(map(is_foreign, others.values())):
             return tuple(found)
         self.rules.add(name)
-        key = (equation.primitive, *(atom.aval for atom in equation.invars), *found)
-        return _lowerings.get(key, lambda: _lowered(equation) or key)
+        return _lowered(equation) or tuple(found)
 
     def _parameter(self, value: Any, opened: bool) -> Hashable:
         if value is None or type(value) in (int, bool, str):
@@ -146,9 +140,9 @@ def refill(trace: Any, scalars: Iterator[Any], arrays: Iterator[Any]) -> Any:
     for equation in jaxpr.eqns:
         literals, bodies = atoms(equation.invars), []
         for key in BODIES[equation.primitive.name] if _can_open(equation) else ():
-            value = equation.params[key]
-            many = isinstance(value, tuple | list)
-            bodies += [refill(body, scalars, arrays) for body in (value if many else [value])]
+            bodies += [
+                refill(body, scalars, arrays) for body in jax.tree.leaves(equation.params[key])
+            ]
         steps.append((equation, literals, bodies))
     last = atoms(jaxpr.outvars)
 
@@ -190,13 +184,11 @@ def _while_loop(test: Any, step: Any, first: list[Any]) -> list[Any]:
 
 def apply(equation: Any, bodies: list[Any], inputs: list[Any]) -> Sequence[Any]:
     """An equation's results, with these functions in place of its bodies, if any are given."""
-    name, parameters = equation.primitive.name, equation.params
+    primitive, name, parameters = equation.primitive, equation.primitive.name, equation.params
     if not bodies:
         with equation.ctx.manager:
-            outputs = equation.primitive.bind(
-                *inputs, **equation.primitive.get_bind_params(parameters)
-            )
-        return outputs if equation.primitive.multiple_results else [outputs]
+            outputs = primitive.bind(*inputs, **primitive.get_bind_params(parameters))
+        return outputs if primitive.multiple_results else [outputs]
     if name == "jit":
         return bodies[0](*inputs)
     if name == "cond":

@@ -22,7 +22,7 @@ def _derivative(closed: Any, moving: Sequence[bool]) -> Any | None:
 
     def total(floats: list[Array], inputs: Sequence[Any]) -> Any:
         given = iter(floats)
-        filled = [next(given) if own else a for a, own in zip(inputs, moving, strict=True)]
+        filled = [next(given) if mark else a for a, mark in zip(inputs, moving, strict=True)]
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *filled)
         floats = [y for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact)]
         return sum(jnp.sum(jnp.abs(y) ** 2).astype(inputs[0].dtype) for y in floats)
@@ -32,7 +32,7 @@ def _derivative(closed: Any, moving: Sequence[bool]) -> Any | None:
 
     def forward(*inputs: Any) -> Any:
         floats = chosen(inputs, moving)
-        return jax.jvp(lambda own: total(own, inputs), (floats,), (floats,))[1]
+        return jax.jvp(lambda moved: total(moved, inputs), (floats,), (floats,))[1]
 
     for mode in (reverse, forward):
         try:
@@ -58,21 +58,15 @@ def _written_out(closed: Any, moving: Sequence[bool], least: int, most: int) -> 
     return tuple(keys) if least == most or rules <= seen else object()
 
 
-def rules_key(closed: Any, parts: int, moving: Sequence[bool] | None, second: bool) -> Hashable:
+def rules_key(closed: Any, parts: int, moving: Sequence[bool] | None, order: int) -> Hashable:
     """A key that is equal only if the rules agree, in all derivatives that may be taken.
 
-    The solver takes first or `second` derivatives of the first outputs, the `parts`, in x, the
-    first input. If some inputs are `moving`, the solution and the other outputs may be
-    differentiated to any order.
+    The solver differentiates the first outputs, the `parts`, to this `order` in x, the first input.
+    If some inputs are `moving`, the solution and the other outputs may be, to any order.
     """
-    values, aux = (
-        closed.replace(jaxpr=restricted(closed.jaxpr, own))
-        for own in (slice(parts), slice(parts, None))
-    )
+    values, aux = restricted(closed, slice(parts)), restricted(closed, slice(parts, None))
     if moving is None:
-        return _written_out(
-            values, [i == 0 for i in range(len(closed.in_avals))], 1 + second, 1 + second
-        )
+        return _written_out(values, [k == 0 for k in range(len(closed.in_avals))], order, order)
     kinds = zip(moving, closed.in_avals, strict=True)
-    moving = [own and bool(jnp.issubdtype(kind.dtype, jnp.inexact)) for own, kind in kinds]
-    return tuple(_written_out(own, moving, 2, HIGHEST_ORDER) for own in (values, aux))
+    moving = [mark and bool(jnp.issubdtype(kind.dtype, jnp.inexact)) for mark, kind in kinds]
+    return tuple(_written_out(outputs, moving, 2, HIGHEST_ORDER) for outputs in (values, aux))

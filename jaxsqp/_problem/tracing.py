@@ -1,15 +1,18 @@
 """Trace the user's functions, with errors that name the function and the cure."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
+from jaxsqp._contexts import announce_compilation
 from jaxsqp._problem.inputs import require_real
 from jaxsqp._problem.layout import Layout, Variables, flatten, is_numeric, rebuild
+from jaxsqp._traces import restricted
 
 NAMES = ("f", "ineq", "eq")
 REWRITES = """Write it with jax.numpy, so that JAX can differentiate and compile it:
@@ -38,18 +41,42 @@ class Outputs(NamedTuple):
     eq: Any = None
 
 
-class Trace(NamedTuple):
-    """One function of a flat x and the inputs. It gives a vector for each part, then `aux`."""
+class Function(NamedTuple):
+    """The trace of a function of a flat x and more inputs. It gives vectors, and then `aux`."""
 
     name: str
     closed: Any
-    gives: tuple[tuple[str, Layout], ...]  # the parts, by their `NAMES`
+    gives: tuple[tuple[str, Layout], ...]  # those parts, by their `NAMES`
+
+    @property
+    def size(self) -> int:
+        return sum(layout.size for _, layout in self.gives)
+
+    @property
+    def has_aux(self) -> bool:
+        return len(self.closed.out_avals) > len(self.gives)
+
+    def only(self, names: Collection[str]) -> "Function":
+        """The function with these parts alone. A derivative then makes no pass through the rest."""
+        places = [k for k, (name, _) in enumerate(self.gives) if name in names]
+        gives = tuple(self.gives[k] for k in places)
+        return Function(self.name, restricted(self.closed, places), gives)
+
+    def evaluate(self, parameters: Any, x: Array) -> Array:
+        """Such a function's parts, end to end."""
+        announce_compilation()
+        return jnp.concatenate(jaxpr_as_fun(self.closed)(x, *jax.tree.leaves(parameters)))
+
+    def aux(self, parameters: Any, x: Array) -> list[Array]:
+        """The arrays that follow the parts. If there are none, not even an effect is run."""
+        rest = jaxpr_as_fun(restricted(self.closed, slice(len(self.gives), None)))
+        return rest(x, *jax.tree.leaves(parameters)) if self.has_aux else []
 
 
 class Traces(NamedTuple):
     """The traces of a problem."""
 
-    functions: tuple[Trace, ...]
+    functions: tuple[Function, ...]
     is_input: tuple[bool, ...]  # which leaves of `args` they take as inputs
     aux: Any  # as f returned it, for its structure and the leaves that are not arrays
 
@@ -59,11 +86,8 @@ def _is_untraceable(error: BaseException | None) -> bool:
     if error is None:
         return False
     phrases = ("immutable", "traced array", "Tracer", "array element with a sequence")
-    return (
-        isinstance(error, _TRACER_ERRORS)
-        or any(phrase in str(error) for phrase in phrases)
-        or _is_untraceable(error.__cause__)
-    )
+    is_named = isinstance(error, _TRACER_ERRORS) or any(phrase in str(error) for phrase in phrases)
+    return is_named or _is_untraceable(error.__cause__)
 
 
 def _check_output(name: str, output: Any) -> None:
@@ -105,12 +129,14 @@ def _parts(name: str, output: Any, has_aux: bool) -> tuple[dict[str, Any], Any]:
 
 def _trace_one(
     name: str, function: Any, x: Variables, args: Any, is_input: Sequence[bool], has_aux: bool
-) -> tuple[Trace, Any]:
+) -> tuple[Function, Any]:
     leaves, seen = jax.tree.leaves(args), []
 
     def flat(vector: Array, *inputs: Any) -> list[Array]:
         given = iter(inputs)
-        filled = [next(given) if own else leaf for leaf, own in zip(leaves, is_input, strict=True)]
+        filled = [
+            next(given) if mark else leaf for leaf, mark in zip(leaves, is_input, strict=True)
+        ]
         output = function(x.whole(x.layout.unflatten(vector)), *rebuild(args, filled))
         parts, aux = _parts(name, output, has_aux)
         seen.append(tuple((key, Layout.of(part)) for key, part in parts.items()))
@@ -131,7 +157,7 @@ def _trace_one(
             f"{name} uses a jax.Ref that was made outside it, and must be pure. Read it with "
             "ref[...] before the solve, and use that value."
         )
-    return Trace(name, closed, seen[0]), seen[1]
+    return Function(name, closed, seen[0]), seen[1]
 
 
 def chosen(leaves: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
@@ -183,10 +209,10 @@ def trace(functions: Sequence[Any], x: Variables, args: Any, has_aux: bool) -> T
             errors.append(error)
     else:
         raise errors[0]
-    for own, _ in found[1:]:
-        if own.name in dict(found[0][0].gives):
+    for traced, _ in found[1:]:
+        if traced.name in dict(found[0][0].gives):
             raise TypeError(
-                f"{own.name} is given twice: as an argument, and in the Outputs that f returns. "
+                f"{traced.name} is given twice: as an argument, and in the Outputs that f returns. "
                 "Put all its rows in one place."
             )
-    return Traces(tuple(own for own, _ in found), is_input, found[0][1])
+    return Traces(tuple(traced for traced, _ in found), is_input, found[0][1])

@@ -14,6 +14,7 @@ from jaxsqp._arrays import Sizes, highest
 from jaxsqp._linalg.matrices import Jacobian, Symmetric
 
 Pause = Callable[[Array], Array]  # whether to leave a QP unfinished, after so many steps
+Solved = tuple["QPSolution", Any]  # and the solver's workspace
 
 FLATTENING = 1e-3  # the shift, as a share of the stiffness, that cancels H's negative diagonal
 
@@ -124,9 +125,7 @@ class QPSolver(Protocol):
     def workspace(self, duals: Duals, x: Array) -> Any:
         """The workspace before the first QP."""
 
-    def solve(
-        self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause
-    ) -> tuple[QPSolution, Any]:
+    def solve(self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause) -> Solved:
         """Go on with a QP that needs several calls, or else begin this one. A pause abandons it."""
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from jaxsqp._arrays import tiny
 from jaxsqp._traces import restricted
-from jaxsqp._unofficial import give_linear_solver
+from jaxsqp._unofficial import set_linear_solver
 
 Linear = Callable[[Array], Array]
 
@@ -38,21 +39,6 @@ def _jaxopt() -> Any:
     return jaxopt
 
 
-class _Factorised(NamedTuple):
-    """Stands in for BoxOSQP's own linear solvers, which would start from nothing in each QP."""
-
-    solve: Linear
-
-    def init_state(self, *_: Any) -> None:
-        return None
-
-    def update_stepsize(self, *_: Any) -> None:
-        return None
-
-    def run(self, right: Array, _: Any) -> tuple[Array, None]:
-        return self.solve(right), None
-
-
 def admm_step(
     qp: BoxQP, rho: Array, solve: Linear, limits: Array, multipliers: Array
 ) -> tuple[Array, Array]:
@@ -70,17 +56,15 @@ def admm_step(
         sigma=0.0,
         momentum=1.0,
     )
-    give_linear_solver(solver, _Factorised(solve))
+    set_linear_solver(solver, solve)
     lower, upper, duals = units * qp.lower, units * qp.upper, multipliers / units
     problem = ((None, qp.linear), None, (lower, upper))
     start = solver.init_params(origin, *problem)
     start = start._replace(primal=(origin, units * limits), dual_eq=duals)
     # With `iter_num` at 1, ρ stays as it is and nothing tests for an end.
-    state = solver.init_state(start, *problem)
-    state = state._replace(
-        iter_num=1, error=jnp.zeros((), rho.dtype), rho_bar=jnp.ones((), rho.dtype)
-    )
+    one = jnp.ones((), rho.dtype)
+    state = solver.init_state(start, *problem)._replace(iter_num=1, error=0 * one, rho_bar=one)
     # Its own branches are dead here. Dropped, they cannot keep an accelerator's host waiting.
     traced = jax.make_jaxpr(lambda: solver.update(start, state, *problem).params[:2])()
-    w, z, duals = jax.core.eval_jaxpr(restricted(traced.jaxpr, slice(None)), traced.consts)
+    w, z, duals = jaxpr_as_fun(restricted(traced, slice(None)))()
     return w, jnp.where((z == lower) | (z == upper), units * duals, 0)

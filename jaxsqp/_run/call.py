@@ -12,8 +12,7 @@ from jax import Array, lax
 from jaxsqp._contexts import solver_numerics
 from jaxsqp._devices import tuning_for
 from jaxsqp._method.alarm import Alarm
-from jaxsqp._method.finish import Answer
-from jaxsqp._method.start import WarmStart
+from jaxsqp._method.ends import Answer, WarmStart
 from jaxsqp._method.state import Tolerances
 from jaxsqp._options import Options, static_part, tolerance
 from jaxsqp._problem.flat import Data
@@ -27,29 +26,22 @@ from jaxsqp._run import python_loop
 from jaxsqp._run.jax_loop import run_mappable
 from jaxsqp._run.linearised import Differentiable
 from jaxsqp._run.planning import may_need_hessians, plan_for
-from jaxsqp._run.sensitivity import Ending, with_derivatives
+from jaxsqp._run.sensitivity import with_derivatives
 from jaxsqp._run.solver import Solver, Task
 from jaxsqp._run.watch import as_history
 from jaxsqp._status import Fault, Status
 
 
-class _ShowsX:
+class _ShowsX(Behaviour):
     """The observer that hands each x to a callback. Equal callbacks share a compilation."""
 
     def __init__(self, callback: Callable[[Any], Any], x: Variables) -> None:
         # The start's numbers must not outlive the call, and its fixed leaves are part of x.
         leaves = [0 if is_numeric(leaf) else leaf for leaf in jax.tree.leaves(x.template)]
-        self.callback, self.x = callback, x._replace(template=rebuild(x.template, leaves))
-        self.key = Behaviour(callback), *map(Behaviour, leaves)
+        self.value, self.x = (callback, *leaves), x._replace(template=rebuild(x.template, leaves))
 
     def __call__(self, row: History) -> Any:
-        return self.callback(self.x.whole(row.x))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ShowsX) and other.key == self.key
+        return self.value[0](self.x.whole(row.x))
 
 
 class Call(NamedTuple):
@@ -119,8 +111,8 @@ def prepare(
     seconds = options.time_limit and np.float32(min(options.time_limit, 1e30))
     tolerances = Tolerances(tol, of_rows, np.int32(options.max_iter), real(0), Alarm(seconds, None))
     traces = trace(functions, x, args, has_aux)
-    second = may_need_hessians(x.layout.size, options)
-    staged, parameters = stage(traces, x, args, second, is_traced((bounds, batch)))
+    order = None if is_traced((bounds, batch)) else 1 + may_need_hessians(x.layout.size, options)
+    staged, parameters = stage(traces, x, args, order)
     start = numbers_of(x.template)
     data, tuning = Data(parameters, *bounds), tuning_for(options.tune_for_cpu)
     plan = plan_for(staged, start, data, options, tuning, unseen)
@@ -153,9 +145,9 @@ def to_result(
         ),
         violation=answer.outcome.violation,
         stationarity=answer.outcome.stationarity,
-        nit=answer.counts.nit,
-        nfev=answer.counts.nfev,
-        njev=answer.counts.njev,
+        nit=answer.progress.nit,
+        nfev=answer.progress.nfev,
+        njev=answer.progress.njev,
         history=None if answer.records is None else as_history(answer.records, staged.x),
         aux=aux,
         _carryover=answer.carryover,
@@ -172,7 +164,7 @@ def solve_task(solver: Solver, task: Task) -> Result:
         task = task._replace(x0=flatten(task.x0, solver.staged.dtype))
         answer = run_mappable(solver, lax.stop_gradient(task))
         success, found = answer.status == int(Status.SUCCESS), _differentiable_part(answer)
-        ending = Ending(success, answer.carryover[: found.x.size], task.tolerances.tol)
+        ending = (success, answer.carryover[: found.x.size], task.tolerances.tol)
         solution = with_derivatives(solver, task.data, found, ending)
         return to_result(solver, answer, solver.aux(task.data, solution.x), solution)
 
@@ -188,14 +180,11 @@ def solve_stepwise(solver: Solver, task: Task) -> Result:
 def unsolved(solver: Solver, task: Task) -> Result:
     """A result at x0 with the types that those give."""
     dtype, types = solver.staged.dtype, solver.answer_types(task)
-    aux = jax.eval_shape(solver.aux, task.data, types.outcome.x)
+    x0, aux = flatten(task.x0, dtype), jax.eval_shape(solver.aux, task.data, types.outcome.x)
     blank, aux = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), (types, aux))
     records, nan = solver.watcher.blank_records(blank.outcome.x), np.full((), np.nan, dtype)
-    found = blank.outcome._replace(
-        x=flatten(task.x0, dtype), f=nan, violation=nan, stationarity=nan
-    )
+    found = blank.outcome._replace(x=x0, f=nan, violation=nan, stationarity=nan)
     status, culprit = np.int32(Status.STOPPED), np.int32(Fault.UNSOLVED)
     unused = flatten(blank.carryover, dtype, np), None if records is None else records + nan
-    return jax.device_put(
-        to_result(solver, Answer(found, status, blank.counts, culprit, *unused), aux)
-    )
+    answer = Answer(found, status, blank.progress, culprit, *unused)
+    return jax.device_put(to_result(solver, answer, aux))

@@ -47,7 +47,7 @@ def run_eagerly(jitted: Any, task: Task, in_worker: bool) -> Any:
     """
     arrays = (leaf for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array))
     # Devices that share a solve could read the switch differently, and wait for each other.
-    if not _is_on_this_cpu() or any(own.sharding.num_devices > 1 for own in arrays):
+    if not _is_on_this_cpu() or any(array.sharding.num_devices > 1 for array in arrays):
         return jitted(task)
     with interruptible(task) as task:
         if not in_worker:

@@ -12,16 +12,14 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxsqp._contexts import solver_numerics
 from jaxsqp._devices import ACCELERATOR
 from jaxsqp._kernels import SINGLE_KERNEL, in_kernels
-from jaxsqp._kernels.empty import without_empty_slices
+from jaxsqp._kernels.tidying import without_empty_slices
 from jaxsqp._method.algorithm import one_pass, step
-from jaxsqp._method.finish import Answer, ask_gradient, finish
+from jaxsqp._method.ends import Answer, ask_gradient, finish, resume, start
 from jaxsqp._method.requests import Need, Request
-from jaxsqp._method.start import resume, start
 from jaxsqp._method.state import State
 from jaxsqp._problem.flat import replier
 from jaxsqp._problem.layout import flatten
-from jaxsqp._run.core import core_for
-from jaxsqp._run.solver import Solver, Task
+from jaxsqp._run.solver import Solver, Task, core_for
 from jaxsqp._status import RUNNING
 
 Carry = tuple[State, Any]  # and the records of the history
@@ -30,7 +28,7 @@ Carry = tuple[State, Any]  # and the records of the history
 def is_unfinished(carry: Carry) -> Array:
     # The second test always holds. But XLA spends a second or so looking for the trip count of a
     # loop whose condition reads a single value.
-    return (carry[0].status == RUNNING) & (carry[0].counts.nit >= 0)
+    return (carry[0].status == RUNNING) & (carry[0].progress.nit >= 0)
 
 
 class Loop:
@@ -58,10 +56,8 @@ class Loop:
             stop, records = self.solver.watcher.in_program(request, records)
             return stop
 
-        state = one_pass(
-            functools.partial(self.core, step, self.solver.setup(task)), respond, state
-        )
-        return state, records
+        traced_step = functools.partial(self.core, step, self.solver.setup(task))
+        return one_pass(traced_step, respond, state), records
 
     def finish(self, task: Task, carry: Carry) -> Answer:
         state, records = carry

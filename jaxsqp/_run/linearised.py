@@ -5,17 +5,16 @@ the rows. A constraint that is not active has the equation "no change".
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, largest, length, repeat, tiny
-from jaxsqp._linalg.conjugate import conjugate_gradients
+from jaxsqp._linalg.iterative import conjugate_gradients, refine
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.matrices import Jacobian, Products
-from jaxsqp._linalg.refinement import refine
 from jaxsqp._method.state import Point
 from jaxsqp._method.stopping import STALLED_ROUNDINGS
 from jaxsqp._problem.derivatives import product_rounding
@@ -42,14 +41,6 @@ class Differentiable(NamedTuple):
         return jnp.append(jnp.ones_like(self.f), self.multipliers)
 
 
-class Linearised(NamedTuple):
-    """The system at a solution."""
-
-    solve: Callable[[Array], Array]  # gives NaN unless its residual is rounding
-    held: Array  # the active bounds, and then the active rows
-    strict: Array  # the minimum is, so that there is one answer
-
-
 def hessian_product(problem: Problem, at: Differentiable) -> Callable[[Array], Array]:
     """The Hessian's product. A variable that a bound holds may have infinite curvature."""
 
@@ -73,29 +64,31 @@ def _unstored(product: Callable[[Array], Array], scale: Array) -> Products:
     return Products(product, jnp.mean(jnp.abs(probes), axis=0) / scale)
 
 
-def _stiffness(own: Array, jacobian: Jacobian, scale: Array, free: Array, active: Array) -> Array:
-    """Each variable's `own` curvature, plus what its rows pass on to it from the others."""
-    curved, sizes = free & (own > 0), own * scale**2
+def _stiffness(
+    direct: Array, jacobian: Jacobian, scale: Array, free: Array, active: Array
+) -> Array:
+    """Each variable's `direct` curvature, plus what its rows pass on to it from the others."""
+    curved, sizes = free & (direct > 0), direct * scale**2
     typical = jnp.exp(jnp.sum(jnp.log(sizes), where=curved) / jnp.maximum(jnp.sum(curved), 1))
-    first = jnp.maximum(own, typical / scale**2)
+    first = jnp.maximum(direct, typical / scale**2)
     most = jnp.maximum(first, jnp.max(sizes, where=free, initial=0) / scale**2)
     squares = jacobian.map(jnp.square)
 
     def pass_on(_: Array, last: Array) -> Array:
         compliance = squares.times(free / last)
         rows = jnp.where(active & (compliance > 0), 1 / compliance, 0)
-        found = jnp.minimum(own + squares.transposed_times(rows), most)
+        found = jnp.minimum(direct + squares.transposed_times(rows), most)
         return jnp.where(free & (found > tiny(found) * first), found, first)
 
     return repeat(BALANCING_PASSES, pass_on, first)
 
 
 def _active(
-    problem: Problem, at: Differentiable, point: Point, own: Array, scale: Array, tol: Array
+    problem: Problem, at: Differentiable, point: Point, direct: Array, scale: Array, tol: Array
 ) -> tuple[Array, Array]:
     """The equalities are active, and so is each constraint on its limit with a clear multiplier."""
     _, _, c, gradient, jacobian = point
-    curvature = own * jnp.maximum(jnp.abs(at.x), 1)
+    curvature = direct * jnp.maximum(jnp.abs(at.x), 1)
     floor = jnp.minimum(tol, WEAKEST) * jnp.maximum(jnp.abs(gradient), jnp.minimum(curvature, 1))
     pinned = (at.lower + at.upper > floor) | (problem.lower == problem.upper)
     pushes = jnp.abs(at.multipliers) * jacobian.row_sizes(1 / (floor + tiny(floor))) > 1
@@ -130,21 +123,23 @@ def _is_faithful(kkt: KKT, product: Callable[[Array], Array]) -> Array:
     return length(missed) <= product_rounding(units) * (length(stored) + units.size**0.5)
 
 
-def linearise(
-    problem: Problem, at: Differentiable, scale: Array, tol: Array, stores_hessian: bool
-) -> Linearised:
-    """The system, for variables of this `scale`. Nothing here is differentiated."""
+def linearise(problem: Problem, at: Differentiable, scale: Array, tol: Array, stores: bool) -> Any:
+    """A solver of the system, the active bounds and rows, and whether the minimum is strict.
+
+    The solver gives NaN unless its residual is rounding. H is formed only if it `stores` one.
+    """
     n, (gradient, jacobian, _) = at.x.size, problem.derivatives(at.x)
     product = hessian_product(problem, at)
-    hessian = problem.hessian(at.x, at.weights) if stores_hessian else _unstored(product, scale)
-    own = jnp.abs(hessian.diagonal())
+    hessian = problem.hessian(at.x, at.weights) if stores else _unstored(product, scale)
+    direct = jnp.abs(hessian.diagonal())
     point = Point(at.x, *problem.functions.values(at.x), gradient, jacobian)
-    pinned, active = _active(problem, at, point, own, scale, tol)
-    diagonal, damping = (jnp.where(off, jnp.inf, 0).astype(own.dtype) for off in (pinned, ~active))
-    kkt = KKT(
-        hessian, jacobian, diagonal, damping, _stiffness(own, jacobian, scale, ~pinned, active)
+    pinned, active = _active(problem, at, point, direct, scale, tol)
+    diagonal, damping = (
+        jnp.where(off, jnp.inf, 0).astype(direct.dtype) for off in (pinned, ~active)
     )
-    if stores_hessian:
+    stiffness = _stiffness(direct, jacobian, scale, ~pinned, active)
+    kkt = KKT(hessian, jacobian, diagonal, damping, stiffness)
+    if stores:
         approximate, convex = factorise(kkt)
         convex &= _is_faithful(kkt, product)
     else:
@@ -164,4 +159,4 @@ def linearise(
         parts = [jnp.where(pinned, on_bounds, moves), jnp.where(active, signed, gaps)]
         return jnp.concatenate([dx + forced, *parts])
 
-    return Linearised(solve, jnp.append(pinned, active), convex & _is_strict(kkt, solve_free))
+    return solve, jnp.append(pinned, active), convex & _is_strict(kkt, solve_free)

@@ -1,16 +1,17 @@
-"""Choose the model of H, the storage of the matrices and the QP solver."""
+"""Choose the model of H, the storage of the matrices and the QP solver, if memory allows."""
 
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxsqp._devices import Tuning
+from jaxsqp._devices import Tuning, budget
 from jaxsqp._method.hessian import HessianModel
 from jaxsqp._method.hessian.bfgs import BFGS
 from jaxsqp._method.hessian.exact import Exact
-from jaxsqp._method.hessian.lbfgs import LimitedMemory
+from jaxsqp._method.hessian.lbfgs import PAIRS, LimitedMemory
 from jaxsqp._options import Options
 from jaxsqp._problem.derivatives import DENSE, DenseStorage
 from jaxsqp._problem.flat import Data
@@ -19,8 +20,7 @@ from jaxsqp._problem.staging import Staged
 from jaxsqp._qp.active_set import ActiveSet
 from jaxsqp._qp.linf import QPSolver
 from jaxsqp._qp.wide import Wide
-from jaxsqp._qp.wide.steps import ROUGH, Settings
-from jaxsqp._run import memory
+from jaxsqp._qp.wide.steps import ROUGH
 from jaxsqp._sparsity.detection import Detector, detect
 from jaxsqp._sparsity.search import MOST_LONG_ROWS
 from jaxsqp._sparsity.storage import SparseStorage, split_dense_rows
@@ -59,7 +59,7 @@ class Plan(NamedTuple):
         if n <= SMALL and not (tuning.qp_steps or self.is_sparse or self.hessian == "lbfgs"):
             return ActiveSet(definite, use_osqp)
         accuracy = ROUGH if options.safeguards else PUBLISHED_ACCURACY
-        return Wide(definite, Settings(accuracy, use_osqp, tuning.qp_steps if n <= SMALL else None))
+        return Wide(definite, accuracy, use_osqp, tuning.qp_steps if n <= SMALL else None)
 
 
 def _may_be_sparse(n: int, options: Options) -> bool:
@@ -80,12 +80,7 @@ def _dense(staged: Staged, options: Options) -> Plan:
 
 
 def _choose(
-    staged: Staged,
-    options: Options,
-    kernels: bool,
-    unseen: np.ndarray,
-    detector: Detector,
-    sample: list[Any],
+    staged: Staged, options: Options, kernels: bool, unseen: Any, detector: Detector, sample: Any
 ) -> Plan:
     """The rules of docs/large.md, for a problem that may be sparse."""
     n, m, insist = staged.x.size, staged.n_rows, options.structure == "sparse"
@@ -115,6 +110,31 @@ def _choose(
     return Plan("lbfgs" if hessian is None else "exact", storage)
 
 
+def _check_memory(staged: Staged, plan: Plan, options: Options) -> None:
+    """Refuse a solve whose own arrays would not fit, before anything large is allocated."""
+    n, m, storage = staged.x.size, staged.n_rows, plan.storage
+    numbers, low_rank = 100.0 * (n + m), 2 * PAIRS * (plan.hessian == "lbfgs")
+    cure = "A large problem needs either at most a few hundred rows, or sparse ones."
+    if isinstance(storage, SparseStorage):
+        columns = 6 * (len(storage.pattern.dense_rows) + low_rank) + 4 * storage.products
+        numbers += columns * (n + m) + storage.pattern.plan.numbers
+        cure = "Its factorisation fills in. Couple fewer variables, or solve a coarser problem."
+    else:
+        numbers += 6 * (m + low_rank) * n + 10 * n**2 * (not low_rank or m + low_rank >= n)
+        if options.hessian in ("bfgs", "exact") or options.structure == "dense":
+            cure = 'Leave hessian and structure at "auto", or pass hessian="lbfgs". ' + cure
+    what, allowed = f"a solve with {plan}", budget(jax.local_devices()[0])
+    if numbers * staged.dtype.itemsize <= allowed:
+        what = "the history"
+        numbers += 2 * options.history * (options.max_iter + 1) * (n + 8)
+        cure = "Lower max_iter, or use verbose=True or a callback in place of history=True."
+    if (needed := numbers * staged.dtype.itemsize) > allowed:
+        raise ValueError(
+            f"With {n:,} variables and {m:,} rows, {what} would need about "
+            f"{needed / 1e9:,.1f} GB, and {allowed / 1e9:,.1f} GB can be had here. {cure}"
+        )
+
+
 def plan_for(
     staged: Staged, x0: Any, data: Data, options: Options, tuning: Tuning, unseen: tuple[int, ...]
 ) -> Plan:
@@ -125,9 +145,8 @@ def plan_for(
     plan = _dense(staged, options)
     if _may_be_sparse(staged.x.size, options):
         choose = functools.partial(_choose, staged, options, tuning.kernels, np.array(unseen, int))
-        plan = detect(
-            staged, x0, data, (options.hessian, options.structure, tuning, unseen), choose
-        )
+        key = (options.hessian, options.structure, tuning, unseen)
+        plan = detect(staged, x0, data, key, choose)
     if staged.x.size > SMALL or options.history or staged.n_rows > MOST_LONG_ROWS:
-        memory.check(staged, plan.hessian, plan.storage, options, str(plan))
+        _check_memory(staged, plan, options)
     return plan

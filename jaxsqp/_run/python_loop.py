@@ -12,17 +12,15 @@ import jax
 import numpy as np
 
 from jaxsqp._contexts import solver_numerics
-from jaxsqp._kernels.empty import without_empty_slices
+from jaxsqp._kernels.tidying import without_empty_slices
 from jaxsqp._method.algorithm import one_pass, step
-from jaxsqp._method.finish import Answer, ask_gradient, finish
+from jaxsqp._method.ends import Answer, Carryover, WarmStart, ask_gradient, finish, resume, start
 from jaxsqp._method.requests import Need, Request
-from jaxsqp._method.start import Carryover, WarmStart, resume, start
 from jaxsqp._problem.flat import replier
 from jaxsqp._problem.layout import flatten
-from jaxsqp._run.core import core_for
 from jaxsqp._run.interrupts import interruptible
 from jaxsqp._run.planning import SMALL
-from jaxsqp._run.solver import Solver, Task
+from jaxsqp._run.solver import Solver, Task, core_for
 from jaxsqp._status import RUNNING
 
 WIDTHS = (8, 16, 32, 64, SMALL)  # the variables of the cores that are shared
@@ -39,7 +37,7 @@ def _corner(array: Any) -> tuple[slice, ...]:
     return tuple(map(slice, array.shape))
 
 
-def _placed(part: Any, room: Any) -> np.ndarray:
+def _placed(part: Any, room: Any) -> Any:
     whole = np.array(room)
     whole[_corner(part)] = part
     return whole
@@ -69,11 +67,8 @@ def run(solver: Solver, task: Task, amend: Any = lambda _, reply: reply) -> Answ
     lower, upper = (_placed(side, zeros) for side in (task.data.lower, task.data.upper))
     with interruptible(task) as task:
         setup = dataclasses.replace(solver.setup(task, solver.is_small), lower=lower, upper=upper)
-        setup, blank = (
-            jax.device_put(setup),
-            rehearse(Request(Need.DERIVATIVES, None, zeros, scale=zeros)),
-        )
-        state = core(start, setup, _placed(x0, zeros), rows, blank[1])
+        setup, blank = jax.device_put(setup), Request(Need.DERIVATIVES, None, zeros, scale=zeros)
+        state = core(start, setup, _placed(x0, zeros), rows, rehearse(blank)[1])
         if task.warm is not None:
             status, multipliers, kept = solver.unpacked(task, np)
             kept = kept and jax.tree.map(_placed, kept, Carryover.of(jax.device_get(state)))

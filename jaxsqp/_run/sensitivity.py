@@ -6,7 +6,7 @@ Nothing here is traced unless a solve is differentiated.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp._contexts import solver_numerics
-from jaxsqp._kernels.empty import without_empty_slices
+from jaxsqp._kernels.tidying import without_empty_slices
 from jaxsqp._problem.derivatives import REFUSALS, Functions, first_line, forward_only
 from jaxsqp._problem.flat import Data, Problem
 from jaxsqp._problem.jaxprs import Contents
@@ -23,28 +23,19 @@ from jaxsqp._run.linearised import Differentiable, hessian_product, linearise
 from jaxsqp._run.solver import Solver
 
 Changes = dict[int, Array]  # in the leaves of the data that do change
+Ending = tuple[Array, Array, Array]  # of a solve: its success, the variables' scales, and `tol`
 
 LARGEST_STORED = 1000  # variables, for a dense Hessian
 
 
-class Ending(NamedTuple):
-    """What the derivatives need to know of how a solve ended."""
-
-    success: Array
-    scale: Array  # of each variable
-    tol: Array
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivatives(
-    solver: Solver, data: Data, solution: Differentiable, ending: Ending
-) -> Differentiable:
+def with_derivatives(solver: Solver, data: Data, solution: Differentiable, ending: Ending) -> Any:
     """The solution unchanged, now a differentiable function of the data."""
     return solution
 
 
 def _spoil(values: Array, spoilt: Array, f: Array) -> Array:
-    """A linear map, and its own transpose, that gives NaN for a non-zero entry if `spoilt`.
+    """A linear map, and its function transpose, that gives NaN for a non-zero entry if `spoilt`.
 
     Zero stays zero, so a masked lane adds nothing to a gradient. The factor is 1, but its
     dependence on `f` passes the NaN on to higher derivatives.
@@ -61,9 +52,8 @@ def _spoil(values: Array, spoilt: Array, f: Array) -> Array:
 def _nan_unless(valid: Array, change: Array, inputs: list[Array], marker: Array) -> Array:
     """`change` where valid. Otherwise NaN, unless no input changes or no one asks."""
     spoilt = sum(_spoil(t.astype(change.dtype), ~valid, marker).sum() for t in inputs)
-    return jnp.where(valid, change, 0) + _spoil(
-        jnp.broadcast_to(spoilt, change.shape), ~valid, marker
-    )
+    spoilt = _spoil(jnp.broadcast_to(spoilt, change.shape), ~valid, marker)
+    return jnp.where(valid, change, 0) + spoilt
 
 
 def _gate(valid: Array, value: Any) -> Any:
@@ -80,8 +70,8 @@ def _of_moving(function: Callable[[Data], Any], data: Data, changes: Changes) ->
     """A function of the data as one of the leaves that change, and those leaves."""
     leaves, tree = jax.tree.flatten(data)
 
-    def of_moving(own: dict[int, Array]) -> Any:
-        return function(jax.tree.unflatten(tree, [own.get(i, a) for i, a in enumerate(leaves)]))
+    def of_moving(moved: dict[int, Array]) -> Any:
+        return function(jax.tree.unflatten(tree, [moved.get(i, a) for i, a in enumerate(leaves)]))
 
     return of_moving, {i: leaves[i] for i in changes}
 
@@ -92,23 +82,21 @@ def _tangent_of(function: Callable[[Data], Any], data: Data, changes: Changes, v
     return jax.jvp(of_moving, (moving,), (gated,))[1]
 
 
-def _unless_irreversible(
-    tangent: Array, staged: Staged, data: Data, changes: Changes, x: Array
-) -> Array:
+def _unless_irreversible(tangent: Any, staged: Staged, data: Data, changes: Changes, x: Any) -> Any:
     """A custom rule may allow second derivatives in forward mode alone. Then say whose it is."""
 
     def slopes(alone: Staged, data: Data) -> Array:
         weights = jnp.ones(1 + alone.ineq.size + alone.eq.size, x.dtype)
         return Functions(alone, data.parameters).pull(x, weights).sum()
 
-    for own in staged.functions:
-        if own.size and Contents(own.jaxpr).rules:
-            alone = functools.partial(slopes, dataclasses.replace(staged, functions=(own,)))
+    for function in staged.functions:
+        if function.size and Contents(function.closed).rules:
+            alone = functools.partial(slopes, dataclasses.replace(staged, functions=(function,)))
             of_moving, moving = _of_moving(alone, data, changes)
             try:
                 jax.eval_shape(jax.grad(of_moving), moving)
             except REFUSALS as error:
-                return forward_only.bind(tangent, name=own.name, cause=first_line(error))
+                return forward_only.bind(tangent, name=function.name, cause=first_line(error))
     return tangent
 
 
@@ -118,30 +106,21 @@ def _gaps(problem: Problem, solution: Differentiable, c: Array) -> Array:
     return jnp.concatenate([solution.x - jnp.where(jnp.isfinite(bound), bound, 0), c])
 
 
-def _signed(solution: Differentiable) -> Array:
-    return jnp.concatenate([solution.upper - solution.lower, solution.multipliers])
-
-
-def _change_in_f(
-    solver: Solver, data: Data, changes: Changes, solution: Differentiable, success: Array
-) -> Array:
+def _change_in_f(solver: Solver, data: Data, changes: Changes, solution: Any, success: Any) -> Any:
     """By the envelope theorem, which holds even where x is not unique."""
     data, solution = _gate(success, (data, solution))
 
     def lagrangian(data: Data) -> Array:
         problem = solver.problem(data)
         f, c = problem.functions.values(solution.x)
-        return f + _signed(solution) @ _gaps(problem, solution, c)
+        signed = jnp.concatenate([solution.upper - solution.lower, solution.multipliers])
+        return f + signed @ _gaps(problem, solution, c)
 
     return _tangent_of(lagrangian, data, changes, success)
 
 
 def _change_in_point(
-    solver: Solver,
-    data: Data,
-    changes: Changes,
-    solution: Differentiable,
-    ending: Ending,
+    solver: Solver, data: Data, changes: Changes, solution: Differentiable, ending: Ending
 ) -> tuple[Array, Array]:
     """The change in x and in the signed multipliers, and whether it exists."""
     n = solution.x.size
@@ -186,7 +165,7 @@ def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, D
 
     def tangent(data: Data, changes: Changes, solution: Differentiable, ending: Ending) -> Any:
         inputs = list(changes.values())
-        df = _change_in_f(solver, data, changes, solution, ending.success)
+        df = _change_in_f(solver, data, changes, solution, ending[0])
         change, valid = _change_in_point(solver, data, changes, solution, ending)
         n = solution.x.size
         dx, signed = jnp.split(change, [n])
@@ -195,7 +174,7 @@ def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, D
         point = jnp.concatenate([dx, lower, upper, signed[n:]])
         point = _nan_unless(valid, point, inputs, solution.x.sum())
         dx, lower, upper, rows = jnp.split(point, [n, 2 * n, 3 * n])
-        df = _nan_unless(ending.success, df, inputs, solution.f)
+        df = _nan_unless(ending[0], df, inputs, solution.f)
         return Differentiable(dx, df, rows, lower, upper)
 
     with solver_numerics():

@@ -1,6 +1,8 @@
-"""What both loops start from: the static part of a solve, and its arrays."""
+"""What both loops start from: the static part of a solve, its arrays, and the traced core."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +10,39 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsqp._arrays import Sizes
+from jaxsqp._contexts import announce_compilation, lean_tracing, solver_numerics
 from jaxsqp._devices import Tuning
-from jaxsqp._kernels import BATCH_KERNEL, SINGLE_KERNEL
-from jaxsqp._method.finish import Answer, finish
-from jaxsqp._method.start import WarmStart, start
+from jaxsqp._kernels import BATCH_KERNEL, SINGLE_KERNEL, in_kernels, streamlined
+from jaxsqp._kernels.tidying import without_empty_slices
+from jaxsqp._method.ends import Answer, WarmStart, finish, start
 from jaxsqp._method.state import Setup, Tolerances
 from jaxsqp._options import Options, core_part
 from jaxsqp._problem.derivatives import DENSE
 from jaxsqp._problem.flat import Data, Problem
 from jaxsqp._problem.layout import Layout, flatten
-from jaxsqp._problem.staging import Staged
-from jaxsqp._run.core import core_for
+from jaxsqp._problem.staging import MOST_PROBLEMS, Staged
 from jaxsqp._run.planning import SMALL, Plan
 from jaxsqp._run.watch import Observer, Watcher
+
+
+@functools.lru_cache(MOST_PROBLEMS)
+def core_for(storage: Any, kernels: bool, standalone: bool) -> Any:
+    """`core(part, *arguments)` runs a function of `_method`, in a larger trace or `standalone`.
+
+    What is traced for a sparse `storage` holds its pattern, so each has a core that can be let go.
+    """
+
+    @solver_numerics()
+    def core(part: Callable[..., Any], *arguments: Any) -> Any:
+        announce_compilation()
+        if not standalone:
+            lean = lean_tracing()(part)
+            return streamlined(lean, *arguments) if kernels else lean(*arguments)
+        traced = functools.partial(core_for(storage, kernels, False), part)
+        whole = functools.partial(without_empty_slices, traced)
+        return in_kernels(whole, *arguments, size=SINGLE_KERNEL) if kernels else whole(*arguments)
+
+    return jax.jit(core, static_argnums=0, inline=not standalone)
 
 
 class Task(NamedTuple):

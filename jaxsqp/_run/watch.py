@@ -17,9 +17,7 @@ Observer = Callable[[History], Any]  # gets one row, on the host, and returns tr
 
 FIGURES = len(History._fields) - 1
 UNEVALUATED = [0 if name in ("step", "alpha") else np.nan for name in History._fields[1:]]
-HEADER = f"{'iter':>4} {'f':>15} " + " ".join(
-    f"{name:>12}" for name in ("violation", "stationarity", "step", "alpha", "mu", "nu")
-)
+HEADER = f"{'iter':>4} {'f':>15} " + " ".join(f"{name:>12}" for name in History._fields[2:])
 
 
 def as_history(records: Any, x: Layout) -> History:
@@ -39,9 +37,8 @@ class Watcher(NamedTuple):
         """In the same kind of array as x0. A solve that fails at its start still has that row."""
         library = x0.__array_namespace__()
         first = library.concatenate([library.array(UNEVALUATED, x0.dtype), x0])
-        return (
-            library.where(library.arange(self.rows)[:, None], np.nan, first) if self.rows else None
-        )
+        blank = library.where(library.arange(self.rows)[:, None], np.nan, first)
+        return blank if self.rows else None
 
     def in_program(self, report: Request, records: Any) -> tuple[Array, Any]:
         """The reply of the `while_loop`, and its records."""

@@ -20,8 +20,7 @@ from jaxsqp._problem.layout import flatten
 from jaxsqp._problem.staging import Staged
 from jaxsqp._problem.tracing import is_abstract
 from jaxsqp._sparsity import search
-from jaxsqp._sparsity.origins import FACTORS, TANGENT, VARYING, Origin
-from jaxsqp._sparsity.spread import is_large_matrix, spread
+from jaxsqp._sparsity.spread import FACTORS, TANGENT, VARYING, Origin, is_large_matrix, spread
 from jaxsqp._traces import restricted
 from jaxsqp._unofficial import optimised_at
 
@@ -81,7 +80,7 @@ class Detector:
     def __init__(self, staged: Staged, data: Data, origins: tuple[Origin, ...]) -> None:
         leaves, self._tree = jax.tree.flatten(data.parameters)
         self._staged, self._origins = staged, origins
-        self._types = jax.eval_shape(lambda *own: own, *leaves)
+        self._types = jax.eval_shape(lambda *given: given, *leaves)
         self.read: set[Any] = set()  # the parameters that the programs rely on
         self.found = Cache(MOST_PATTERNS)
 
@@ -92,12 +91,11 @@ class Detector:
         def flat(direction: Array, x: Array, *leaves: Array) -> Array:
             return product(Functions(staged, jax.tree.unflatten(self._tree, leaves)), x, direction)
 
-        vectors = (jax.ShapeDtypeStruct((own,), staged.dtype) for own in (size, staged.x.size))
+        vectors = (jax.ShapeDtypeStruct((k,), staged.dtype) for k in (size, staged.x.size))
         try:
-            closed = jax.make_jaxpr(flat)(*vectors, *self._types)
+            closed = restricted(jax.make_jaxpr(flat)(*vectors, *self._types), slice(None))
         except REFUSALS:
             return None
-        closed = closed.replace(jaxpr=restricted(closed.jaxpr, slice(None)))
         reach = spread(closed, [frozenset([TANGENT]), varying, *self._origins], self.read)
         weights = np.random.default_rng(0).uniform(1, 2, size).astype(staged.dtype)
 

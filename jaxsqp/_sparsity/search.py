@@ -42,12 +42,6 @@ def _responding(
     return np.concatenate(bits)[groups >> 3, rows] << (groups & 7).astype(np.uint8) >= 128
 
 
-def _unusually_long(rows: np.ndarray, m: int) -> np.ndarray:
-    counts = np.bincount(rows, minlength=m)
-    usual = np.sort(counts)[:-MOST_LONG_ROWS].max(initial=0)
-    return counts > max(LONGEST_SPARSE_ROW, 2 * usual)
-
-
 def short_rows(respond: Respond, m: int, n: int) -> tuple[Any, np.ndarray]:
     """The pattern without its few long rows, and which those are."""
     rng, width = np.random.default_rng(0), SPLIT ** int(np.ceil(np.log(n) / np.log(SPLIT)))
@@ -65,7 +59,9 @@ def short_rows(respond: Respond, m: int, n: int) -> tuple[Any, np.ndarray]:
         groups = turns.ravel()[:total].astype(np.int32)
         kept = _responding(respond, np.repeat(groups, width)[:n], rows, groups[blocks])
         settled = width == 1 and (kept.all() or total <= count) and not splitting
-        long |= _unusually_long(rows[kept], m)
+        lengths = np.bincount(rows[kept], minlength=m)
+        usual = np.sort(lengths)[:-MOST_LONG_ROWS].max(initial=0)
+        long |= lengths > max(LONGEST_SPARSE_ROW, 2 * usual)
         kept &= ~long[rows]
         rows, blocks = rows[kept], blocks[kept]
     return sparse.csr_array((np.ones(rows.size), (rows, blocks)), (m, n)), np.flatnonzero(long)

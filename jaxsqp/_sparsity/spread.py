@@ -1,35 +1,86 @@
 """Run the trace of a derivative so that it shows where a direction could reach, at any x.
 
 Tangents stay positive, so nothing cancels. Every factor counts as 1, and every branch as taken.
-Any other operation runs as it is, so none needs a rule of its own.
+Any other operation runs as it is, so none needs a rule of its own. Which is which follows from a
+value's origin: a set of the marks below, and of the numbers of the known parameters.
 """
 
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxsqp._problem.jaxprs import apply
-from jaxsqp._sparsity.origins import (
-    CALLS,
-    FACTORS,
-    TANGENT,
-    VARYING,
-    Origin,
-    is_float,
-    origins_in,
-    through,
-)
+from jaxsqp._problem.jaxprs import apply, scan_carry
 
+Origin = frozenset[int | str]
+
+TANGENT = "tangent"  # the direction of the derivative
+VARYING = "varying"  # x, the multipliers, or a parameter that is traced
+FACTORS = "factors"  # an array of floats, in which a zero may not stay one
+CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
 KEEP_SIGNS = ("add", "add_any", "broadcast_in_dim", "concatenate", "pad", "slice", "squeeze")
 # Beside a tangent, another float in these is a term and no factor. It is the derivative of a
 # constant, which a custom rule is given as an array of zeros, and so it stays zero at any x.
 SUMS = (*KEEP_SIGNS, "sub", "select_n", "stack", "scatter", "scatter-add", "dynamic_update_slice")
 SMALL_SIDE = 16  # a matrix with no two sides longer than this counts as full
+
+
+def is_float(atom: Any) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
+
+
+def origins_in(body: Any, inputs: Sequence[Origin]) -> Callable[[Any], Origin]:
+    """The origin of each atom in a trace."""
+    jaxpr = getattr(body, "jaxpr", body)
+    found = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def origin(atom: Any) -> Origin:
+        return frozenset() if isinstance(atom, Literal) else found.get(atom, frozenset())
+
+    for equation in jaxpr.eqns:
+        results = through(equation, list(map(origin, equation.invars)))[1]
+        for variable, marks in zip(equation.outvars, results, strict=True):
+            # A mask or an index depends on the very values that it was computed from.
+            found[variable] = marks if is_float(variable) else marks - {FACTORS}
+    return origin
+
+
+def _results(body: Any, inputs: Sequence[Origin]) -> list[Origin]:
+    return list(map(origins_in(body, inputs), getattr(body, "jaxpr", body).outvars))
+
+
+def _settled(body: Any, inputs: list[Origin], carry: slice) -> list[Origin]:
+    """The inputs of a loop's body, with all that any pass adds to its carry."""
+    following = list(inputs)
+    following[carry] = [a | b for a, b in zip(inputs[carry], _results(body, inputs), strict=False)]
+    return inputs if following == inputs else _settled(body, following, carry)
+
+
+def through(equation: Any, given: list[Origin]) -> tuple[list[Any], list[Origin]]:
+    """Each body of an equation beside the origins of its inputs, and those of the results."""
+    name, parameters = equation.primitive.name, equation.params
+    if name in CALLS:
+        body = parameters[CALLS[name]]
+        return [(body, given)], _results(body, given)
+    if name == "cond" and not parameters.get("branches_platforms"):
+        bodies = [(branch, given[1:]) for branch in parameters["branches"]]
+        each = zip(*(_results(*pair) for pair in bodies), strict=True)
+        return bodies, [given[0].union(*marks) for marks in each]
+    if name == "scan":
+        body, carry = parameters["jaxpr"], scan_carry(equation)
+        inputs = _settled(body, given, carry)
+        return [(body, inputs)], inputs[carry] + _results(body, inputs)[carry.stop - carry.start :]
+    if name == "while":
+        test, body = parameters["cond_jaxpr"], parameters["body_jaxpr"]
+        tests, carry = parameters["cond_nconsts"], slice(parameters["body_nconsts"], None)
+        inputs = _settled(body, given[tests:], carry)
+        tested = given[:tests] + inputs[carry]
+        (passes,) = _results(test, tested)
+        return [(test, tested), (body, inputs)], [marks | passes for marks in inputs[carry]]
+    return [], [frozenset().union(*given)] * len(equation.outvars)
 
 
 def is_large_matrix(shape: Sequence[int]) -> bool:
@@ -47,14 +98,14 @@ def _blurred(value: Array, axes: Sequence[int] | None) -> Array:
 def _from_anywhere(equation: Any, inputs: list[Any], tangents: list[Array]) -> Sequence[Array]:
     """The results, for an index that is not known, and so could point anywhere along its axes."""
     name, numbers = equation.primitive.name, equation.params.get("dimension_numbers")
-    inputs = [own if jnp.issubdtype(own.dtype, jnp.inexact) else 0 * own for own in inputs]
+    inputs = [array if jnp.issubdtype(array.dtype, jnp.inexact) else 0 * array for array in inputs]
     if name == "gather":
         return apply(equation, [], [_blurred(inputs[0], numbers.start_index_map), *inputs[1:]])
     if name.startswith("scatter"):
         (placed,) = apply(equation, [], [jnp.zeros_like(inputs[0]), *inputs[1:]])
         return [inputs[0] + _blurred(placed, numbers.scatter_dims_to_operand_dims)]
-    total = sum(jnp.sum(jnp.abs(own)) for own in tangents)
-    return [jnp.full(own.aval.shape, total, own.aval.dtype) for own in equation.outvars]
+    total = sum(jnp.sum(jnp.abs(array)) for array in tangents)
+    return [jnp.full(out.aval.shape, total, out.aval.dtype) for out in equation.outvars]
 
 
 def _linear(equation: Any, inputs: list[Any], given: list[Origin], read: set[Any]) -> Any:
@@ -78,7 +129,7 @@ def _linear(equation: Any, inputs: list[Any], given: list[Origin], read: set[Any
         elif VARYING not in origin:
             read.update(origin)
         elif name != "custom_linear_solve":  # whose pivots make no difference
-            tangents = [own for own, kind in zip(inputs, given, strict=True) if TANGENT in kind]
+            tangents = [array for array, kind in zip(inputs, given, strict=True) if TANGENT in kind]
             return _from_anywhere(equation, inputs, tangents)
     if name in ("sub", "neg"):
         return [functools.reduce(jnp.add, inputs)]
@@ -87,14 +138,12 @@ def _linear(equation: Any, inputs: list[Any], given: list[Origin], read: set[Any
     if name == "dot_general":
         inputs = list(map(_positive, inputs))
     pairs = zip(apply(equation, [], inputs), equation.outvars, strict=True)
-    return [_positive(own) if is_float(variable) else own for own, variable in pairs]
+    return [_positive(array) if is_float(variable) else array for array, variable in pairs]
 
 
 def _calls_host(equation: Any) -> bool:
-    inner = [own for own in jax.tree.leaves(equation.params) if hasattr(own, "eqns")]
-    return "callback" in equation.primitive.name or any(
-        _calls_host(nested) for own in inner for nested in own.eqns
-    )
+    inner = (nested for body in jaxprs_in_params(equation.params) for nested in body.eqns)
+    return "callback" in equation.primitive.name or any(map(_calls_host, inner))
 
 
 def _control(equation: Any, bodies: list[Callable], inputs: list[Any], results: Any) -> Any:
@@ -104,14 +153,16 @@ def _control(equation: Any, bodies: list[Callable], inputs: list[Any], results: 
         return bodies[0](*inputs)
     if name == "cond" and not _calls_host(equation):  # which may be there to raise an error
         ways = [body(*inputs[1:]) for body in bodies]
-        taken: Sequence[Any] = [lax.select_n(inputs[0], *own) for own in zip(*ways, strict=True)]
+        taken: Sequence[Any] = [
+            lax.select_n(inputs[0], *cases) for cases in zip(*ways, strict=True)
+        ]
     elif name == "while":  # which may make no pass here, and one elsewhere, or the reverse
-        taken, own = apply(equation, bodies, inputs), inputs[parameters["cond_nconsts"] :]
-        ways = [taken, own[parameters["body_nconsts"] :], bodies[1](*own)]
+        taken, entering = apply(equation, bodies, inputs), inputs[parameters["cond_nconsts"] :]
+        ways = [taken, entering[parameters["body_nconsts"] :], bodies[1](*entering)]
     else:
         return apply(equation, bodies, inputs)
     each = zip(results, taken, zip(*ways, strict=True), strict=True)
-    return [sum(any_way) if TANGENT in origin else own for origin, own, any_way in each]
+    return [sum(cases) if TANGENT in origin else value for origin, value, cases in each]
 
 
 def spread(body: Any, inputs: Sequence[Origin], read: set[Any]) -> Callable[..., list[Array]]:
@@ -127,15 +178,15 @@ def spread(body: Any, inputs: Sequence[Origin], read: set[Any]) -> Callable[...,
             return jnp.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
-            given, own = list(map(origin, equation.invars)), list(map(value, equation.invars))
+            given, operands = (list(map(of, equation.invars)) for of in (origin, value))
             bodies, results = through(equation, given)
             if not any(TANGENT in kind for kind in given):
-                found = apply(equation, [], own)
+                found = apply(equation, [], operands)
             elif bodies:
                 inner = [spread(trace, origins, read) for trace, origins in bodies]
-                found = _control(equation, inner, own, results)
+                found = _control(equation, inner, operands, results)
             else:
-                found = _linear(equation, own, given, read)
+                found = _linear(equation, operands, given, read)
             values.update(zip(equation.outvars, found, strict=True))
         return list(map(value, jaxpr.outvars))
 

@@ -81,28 +81,27 @@ class SparseStorage:
         groups[~by_rows], groups[dense] = -1, 1 + np.arange(dense.size)
         if hessian is None:
             return cls(pattern, forward, of_columns, groups, None, None)
-        own, n = _symmetric_colours(hessian), pattern.n
-        sharing = hessian @ sparse.csr_array((np.ones(n), (np.arange(n), own)))
+        shades, n = _symmetric_colours(hessian), pattern.n
+        sharing = hessian @ sparse.csr_array((np.ones(n), (np.arange(n), shades)))
         i, j = (np.concatenate([np.arange(n), ends]) for ends in pattern.below_diagonal)
-        sources = np.where(sharing[i, own[j]] == 1, own[j] * n + i, own[i] * n + j)
-        return cls(pattern, forward, of_columns, groups, own, sources.astype(np.int32))
+        sources = np.where(sharing[i, shades[j]] == 1, shades[j] * n + i, shades[i] * n + j)
+        return cls(pattern, forward, of_columns, groups, shades, sources.astype(np.int32))
 
     @property
     def products(self) -> int:
         """How many products with a vector the two matrices take."""
         colourings = (self.colours, self.groups, self.hessian_colours)
-        return sum(int(own.max(initial=0)) + 1 for own in colourings if own is not None)
+        return sum(int(each.max(initial=0)) + 1 for each in colourings if each is not None)
 
     def _by_rows(self, functions: Functions, x: Array) -> Array:
         """The sum of the gradients in each group."""
         groups = np.append(0, self.groups)
         sums = jnp.zeros((groups.max() + 1, x.size), x.dtype)
-        for own, function in functions.each(NAMES if np.any(self.groups >= 0) else ["f"]):
-            used, numbers = np.unique(
-                np.append(-1, groups[functions.places(own)]), return_inverse=True
-            )
+        for traced, function in functions.each(NAMES if np.any(self.groups >= 0) else ["f"]):
+            of_outputs = np.append(-1, groups[functions.places(traced)])
+            used, numbers = np.unique(of_outputs, return_inverse=True)
             if used.size > 1:
-                found = summed_rows(own.name, function, x, numbers[1:] - 1)
+                found = summed_rows(traced.name, function, x, numbers[1:] - 1)
                 places = np.searchsorted(used[1:-1], np.arange(len(sums)))
                 sums += jnp.where(np.isin(np.arange(len(sums)), used)[:, None], found[places], 0)
         return sums
@@ -124,9 +123,8 @@ class SparseStorage:
         in_columns = self.colours[pattern.columns] * pattern.m + pattern.rows
         sources = np.where(group < 0, in_columns, found.size + group * pattern.n + pattern.columns)
         products = jnp.append(found, sums) if np.any(group >= 0) else found.ravel()
-        entries = finite_where(
-            take(fixed, pattern.columns), take(products, sources.astype(np.int32))
-        )
+        entries = take(products, sources.astype(np.int32))
+        entries = finite_where(take(fixed, pattern.columns), entries)
         jacobian = SparseJacobian.of(entries, dense, pattern)
         product = SparseJacobian.times if self.forward else SparseJacobian.transposed_times
         sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))

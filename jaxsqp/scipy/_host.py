@@ -48,7 +48,7 @@ class HostPart:
         (gradient, jacobian, missed), places = reply, self.places
         if not (is_dense := isinstance(jacobian, Dense)):
             places = np.searchsorted(np.append(0, 1 + jacobian.pattern.dense_rows), places)
-        stacked = np.vstack([gradient, jacobian.array if is_dense else jacobian.dense])
+        stacked: Any = np.vstack([gradient, jacobian.array if is_dense else jacobian.dense])
         stacked[places, : x.size] = slopes
         rows = Dense(stacked[1:]) if is_dense else dataclasses.replace(jacobian, dense=stacked[1:])
         return stacked[0], rows, missed

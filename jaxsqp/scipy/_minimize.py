@@ -26,10 +26,9 @@ from jaxsqp._run.planning import LARGEST_BFGS
 from jaxsqp._run.watch import Observer
 from jaxsqp._sparsity.search import SPARSE_SHARE
 from jaxsqp._status import Status
-from jaxsqp.scipy._agreement import checked
 from jaxsqp.scipy._constraints import Block, as_blocks, read_bounds, read_constraints
 from jaxsqp.scipy._differences import NOISE, Stencil
-from jaxsqp.scipy._functions import Given, OnHost, adopt
+from jaxsqp.scipy._functions import Given, OnHost, adopt, checked
 from jaxsqp.scipy._host import HostPart
 
 _TIGHTEST = 1e-10  # of the KKT residuals; f is then as accurate as float64 allows
@@ -87,12 +86,9 @@ def _translate_options(given: Any, hosts: list[Any], n: int, verbose: bool) -> O
 
 def _joined(blocks: list[Block], part: str, x: Array) -> Array:
     """f, ineq or eq, as far as JAX sees it."""
-    blocks, values = (
-        [block for block in blocks if block.part == part],
-        functools.cache(lambda g: g(x)),
-    )
-    rows = jnp.concatenate([x[:0], *(block.rows(values(block.function)) for block in blocks)])
-    return rows[0] if part == "f" else rows
+    values = functools.cache(lambda function: function(x))
+    rows = [block.rows(values(block.function)) for block in blocks if block.part == part]
+    return rows[0][0] if part == "f" else jnp.concatenate([x[:0], *rows])
 
 
 def _solve(functions: list[Any], x: Variables, stencil: Stencil, given: Any, watch: Any) -> Any:

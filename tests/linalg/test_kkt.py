@@ -6,11 +6,11 @@ import pytest
 from graphs import GRAPHS, NO_ROWS, differences, shuffled
 from scipy import sparse
 
-from jaxsqp._linalg.bordered import BLOCK
+from jaxsqp._linalg.factorisations import BLOCK
+from jaxsqp._linalg.iterative import refine
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.matrices import Dense, LowRank
 from jaxsqp._linalg.pattern import Pattern
-from jaxsqp._linalg.refinement import refine
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
 from jaxsqp._linalg.tiles import SIDE
 
@@ -26,9 +26,9 @@ def stored(square, rows, dense, for_cpu=True):
 
 @jax.jit
 def solved(kkt, right):
-    factors = factorise(kkt)
-    found = refine(kkt, factors.solve, right)
-    return found.vector, found.is_accurate, factors.convex
+    solve, convex = factorise(kkt)
+    found = refine(kkt, solve, right)
+    return found.vector, found.is_accurate, convex
 
 
 def assert_solves(hessian, jacobian, full_hessian, full_jacobian, rng):
@@ -72,7 +72,7 @@ def test_a_limited_memory_system_whose_rows_are_summed_in_blocks():
     added, removed = rng.normal(size=(2, 4, n)) / [[[n**0.5]], [[4 * n**0.5]]]
     rows, right, ones = rng.normal(size=(2, n)) / n**0.5, rng.normal(size=n + 2), np.ones(n)
     kkt = KKT(LowRank(ones, added, removed), Dense(rows), ones, np.zeros(2), ones)
-    x, y = np.split(np.asarray(jax.jit(lambda b: factorise(kkt).solve(b))(right)), [n])
+    x, y = np.split(np.asarray(jax.jit(lambda b: factorise(kkt)[0](b))(right)), [n])
     forces = 2 * x + (added @ x) @ added - (removed @ x) @ removed + y @ rows
     np.testing.assert_allclose(np.append(forces, rows @ x), right, atol=1e-8)
 

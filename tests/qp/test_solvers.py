@@ -13,22 +13,22 @@ from jaxsqp._linalg.matrices import Dense, Factored
 from jaxsqp._qp.active_set import ActiveSet
 from jaxsqp._qp.linf import Duals, LinfQP
 from jaxsqp._qp.wide import Wide
-from jaxsqp._qp.wide.iterate import Outcome
-from jaxsqp._qp.wide.steps import ROUGH, Settings
+from jaxsqp._qp.wide.state import Outcome
+from jaxsqp._qp.wide.steps import ROUGH
 
 N, ROWS, EQUALITIES = 6, 9, 2
 SOLVERS = {
     "active set": ActiveSet(definite=True, use_osqp=False),
     "active set after BoxOSQP": ActiveSet(definite=True, use_osqp=True),
-    "wide": Wide(definite=False, settings=Settings(1e-8, False, None)),
-    "wide after BoxOSQP": Wide(definite=True, settings=Settings(1e-8, True, 2)),
+    "wide": Wide(False, 1e-8, False, None),
+    "wide after BoxOSQP": Wide(True, 1e-8, True, 2),
 }
 INDEFINITE = ActiveSet(definite=False, use_osqp=False)
 ROUGH_SOLVERS = {
-    "exact Hessian": Wide(definite=False, settings=Settings(ROUGH, False, None)),
-    "exact Hessian, in step": Wide(definite=False, settings=Settings(ROUGH, False, 2)),
-    "BoxOSQP": Wide(definite=True, settings=Settings(ROUGH, True, None)),
-    "BoxOSQP, in step": Wide(definite=True, settings=Settings(ROUGH, True, 2)),
+    "exact Hessian": Wide(False, ROUGH, False, None),
+    "exact Hessian, in step": Wide(False, ROUGH, False, 2),
+    "BoxOSQP": Wide(True, ROUGH, True, None),
+    "BoxOSQP, in step": Wide(True, ROUGH, True, 2),
 }
 KINDS = (
     "plain",

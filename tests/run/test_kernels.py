@@ -13,7 +13,7 @@ from jax import lax
 from programs import launches, operations
 
 from jaxsqp._kernels import _stretches, in_kernels, streamlined
-from jaxsqp._kernels.repeats import without_repeats
+from jaxsqp._kernels.tidying import without_repeats
 from jaxsqp._unofficial import LIBRARY_OPERAND, may_mark
 
 pytestmark = pytest.mark.skipif(not may_mark(), reason="this release of JAX gets no kernels")

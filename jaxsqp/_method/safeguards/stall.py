@@ -30,14 +30,13 @@ def review(state: State, trial: Trial, s: Array, y: Array) -> Stall:
     failed = (reach == 0) | noisy | (idle >= IDLE_LIMIT * (1 + last.failures))
     # A repaired H may gain a little each time and never arrive.
     recovered = descended & ~failed & ((last.failures < REPAIR) | (reach > eps ** (1 / 3)))
+    done = jnp.where(trial.accepted, jnp.minimum(work, trial.achieved), 0)
     return last._replace(
         unanswered=failed,
         kinked=kinked,
         failures=jnp.where(recovered, 0, last.failures + failed),
         idle=jnp.where(failed, 0, idle),
-        work=jnp.maximum(
-            last.work, jnp.where(trial.accepted, jnp.minimum(work, trial.achieved), 0)
-        ),
+        work=jnp.maximum(last.work, done),
     )
 
 

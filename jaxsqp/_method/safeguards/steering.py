@@ -34,9 +34,8 @@ def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> 
 
 def relax(state: State, merit: Merit, norm: Array) -> Merit:
     """Bring a parameter far above the multipliers' need halfway back, on a logarithmic scale."""
-    needed = jnp.maximum(
-        norm, LEAST_NEEDED * largest(state.point.gradient * state.scales.variables)
-    )
+    slope = largest(state.point.gradient * state.scales.variables)
+    needed = jnp.maximum(norm, LEAST_NEEDED * slope)
 
     def relaxed(value: Array) -> Array:
         excessive = state.step.inelastic & (value > EXCESSIVE * needed) & (needed > tiny(needed))

@@ -11,7 +11,7 @@ from jaxsqp._qp.active_set.basis import Basis, active_basis, empty_basis
 from jaxsqp._qp.active_set.convex import convexify
 from jaxsqp._qp.active_set.pivoting import solve_from
 from jaxsqp._qp.active_set.whitened import WhitenedQP, whiten
-from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution
+from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution, Solved
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +28,7 @@ class ActiveSet:
             return None
         return empty_basis(x.size + 1, duals.working_set.size, x.dtype)
 
-    def solve(
-        self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause
-    ) -> tuple[QPSolution, Basis | Duals | None]:
+    def solve(self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause) -> Solved:
         if not self.definite:
             return self._solve_indefinite(qp, guess)
         hessian: Any = qp.hessian
@@ -41,7 +39,7 @@ class ActiveSet:
             basis = workspace = head_start.refresh(whitened, hessian.root, held, workspace)
         return self._solve(whitened, guess, basis), workspace
 
-    def _solve_indefinite(self, qp: LinfQP, guess: Duals) -> tuple[QPSolution, Duals]:
+    def _solve_indefinite(self, qp: LinfQP, guess: Duals) -> Solved:
         convex = convexify(qp, guess)
         whitened = whiten(qp, convex.inverse_root)
         basis = head_start.cut_off(whitened, guess, convex.pinned)

@@ -3,7 +3,6 @@
 It suits accelerators and large problems, and it is the one that can make H convex.
 """
 
-import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -12,11 +11,10 @@ from jax import Array, lax
 from jaxsqp._arrays import epsilon, largest, repeat, select
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.matrices import Jacobian, LowRank
-from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution
+from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution, Solved
 from jaxsqp._qp.wide import polish
-from jaxsqp._qp.wide.iterate import Iterate, Outcome, before_any
 from jaxsqp._qp.wide.newton import side_weights
-from jaxsqp._qp.wide.sides import Sides, measure
+from jaxsqp._qp.wide.state import Iterate, Outcome, Sides, before_any, measure
 from jaxsqp._qp.wide.steps import Settings, step
 
 CARRIED = 0.1  # of its shift, with which the next QP begins
@@ -26,12 +24,8 @@ SHIFT_DECAY = 0.2  # from one QP to the next
 Workspace = tuple[Iterate, Array]  # and each column's last weight, relative to H's stiffness
 
 
-@dataclasses.dataclass(frozen=True)
-class Wide:
+class Wide(Settings):
     """A `QPSolver` for any H and J."""
-
-    definite: bool  # H is positive definite by construction
-    settings: Settings
 
     def workspace(self, duals: Duals, x: Array) -> Workspace:
         held = duals.working_set
@@ -63,12 +57,10 @@ class Wide:
             outcome=jnp.int32(Outcome.UNFINISHED),
         )
 
-    def solve(
-        self, qp: LinfQP, guess: Duals, workspace: Workspace, pause: Pause
-    ) -> tuple[QPSolution, Workspace]:
+    def solve(self, qp: LinfQP, guess: Duals, workspace: Workspace, pause: Pause) -> Solved:
         sides, (last, _) = measure(qp, self.definite), workspace
         at = first = self._begin(sides, guess, last)
-        if not self.settings.use_osqp:
+        if not self.use_osqp:
             settled = (last.changes <= SETTLED) & (last.outcome == Outcome.SOLVED)
             settled &= ~(last.elastic & sides.may_raise_mu)
             inside = last.interior & ~settled
@@ -77,8 +69,8 @@ class Wide:
         def going(at: Iterate) -> Array:
             return at.outcome == Outcome.UNFINISHED
 
-        take_step = functools.partial(step, sides, self.settings, first.multipliers)
-        if count := self.settings.steps_per_call:
+        take_step = functools.partial(step, sides, self, first.multipliers)
+        if count := self.steps_per_call:
             at = select(going(last), last, at)
             at = repeat(count, lambda _, at: select(going(at), take_step(at), at), at)
         else:
@@ -86,30 +78,28 @@ class Wide:
         moves = jnp.sum(at.held != first.held, dtype=at.changes.dtype)
         at = at._replace(changes=jnp.where(going(at), at.changes, moves))
         weights = side_weights(at, sides.compliance, at.interior & sides.inequalities(at.elastic))
-        column_weights = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
-        return _solution(sides, at, guess), (at, column_weights)
+        relative = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
+        return _solution(sides, at, guess), (at, relative)
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
-        column_weights = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)
+        weights = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)
         scale = jnp.where(scale > 0, scale, largest(scale))
-        return _project(jacobian, scale, column_weights, jnp.pad(change, (scale.size, 0)))[
-            : scale.size
-        ]
+        return _project(jacobian, scale, weights, jnp.pad(change, (scale.size, 0)))[: scale.size]
 
     def balance(self, workspace: Workspace, jacobian: Jacobian, scale: Array, pull: Array) -> Array:
-        (at, column_weights), n = workspace, scale.size
+        (at, weights), n = workspace, scale.size
         of_bounds = (at.multipliers[1] - at.multipliers[0])[1 : 1 + n]
         pull += jnp.where(at.outcome > Outcome.FAILED, of_bounds, 0)
-        right = jnp.pad(-pull, (0, column_weights.size - 1 - n))
-        return _project(jacobian, scale, column_weights[1:], right)[n:]
+        right = jnp.pad(-pull, (0, weights.size - 1 - n))
+        return _project(jacobian, scale, weights[1:], right)[n:]
 
 
-def _project(jacobian: Jacobian, scale: Array, column_weights: Array, right: Array) -> Array:
+def _project(jacobian: Jacobian, scale: Array, weights: Array, right: Array) -> Array:
     """Solve the KKT system in which H is the identity in units of `scale`."""
-    (of_bounds, of_rows), stiffness = jnp.split(column_weights, [scale.size]), scale**-2
+    (of_bounds, of_rows), stiffness = jnp.split(weights, [scale.size]), scale**-2
     damping = jnp.where(of_rows > 0, jacobian.row_sizes(scale) ** 2 / of_rows, jnp.inf)
     kkt = KKT(LowRank.of_diagonal(stiffness), jacobian, stiffness * of_bounds, damping, stiffness)
-    solve = factorise(kkt, sharp_rows=True).solve
+    solve, _ = factorise(kkt, sharp_rows=True)
     return repeat(2, lambda _, last: last + solve(right - kkt.times(last)), 0 * right)
 
 

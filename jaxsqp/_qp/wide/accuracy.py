@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, highest, largest
-from jaxsqp._qp.wide.iterate import Iterate
-from jaxsqp._qp.wide.sides import Sides
+from jaxsqp._qp.wide.state import Iterate, Sides
 
 ROUNDINGS = 16
 FAR = 0.1  # the share of its duality gap that a constraint costs when it does not hold
@@ -65,10 +64,8 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
     gain = jnp.maximum(jnp.minimum(2 * stake - slope, descent), jnp.maximum(-curvature, 0))
     rounding = eps**2 * (forces + blur) + eps * price * jnp.abs(w[0])
     rounding += at.interior * (qp.sizes.n + 1) * (epsilon(w) * sides.slope)  # a gap that Φ misses
-    met = (
-        price * jnp.maximum(worst * sides.width[0], broken)
-        <= accuracy * jnp.abs(descent) + rounding
-    )
+    at_stake = price * jnp.maximum(worst * sides.width[0], broken)
+    met = at_stake <= accuracy * jnp.abs(descent) + rounding
     return Assessment(
         finite=~jnp.isnan(error + residual) & jnp.isfinite(reach + norm),
         solved=met & (error + residual <= accuracy * gain + rounding),

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import first_true, highest, select
+from jaxsqp._qp.linf import LinfQP
 from jaxsqp._qp.wide.accuracy import Assessment
-from jaxsqp._qp.wide.iterate import Iterate, Outcome
-from jaxsqp._qp.wide.sides import Sides
+from jaxsqp._qp.wide.state import Iterate, Outcome, Sides
 
 FIRST_SLACK = 0.01  # as a share of a column's width
 LONGEST = 1e3  # step that a trust region allows, in units of the variables' scales
@@ -50,12 +50,10 @@ def centred(sides: Sides, last: Iterate, guess: Array) -> Iterate:
 def corrector_target(s: Array, z: Array, dz: Array, barrier: Array) -> Array:
     """What each product of a slack and its multiplier should be, after the predictor `dz`."""
     ds = -s - s * dz / z
-    before, second_order, count = (
-        jnp.sum(terms, where=barrier) for terms in (s * z, ds * dz, jnp.ones_like(s))
-    )
+    before, second_order = jnp.sum(s * z, where=barrier), jnp.sum(ds * dz, where=barrier)
     share = 1 / jnp.maximum(highest(jnp.where(barrier, -jnp.minimum(ds / s, dz / z), 0)), 1)
     centring = jnp.maximum((1 - share + share**2 * second_order / before) ** 3, LEAST_CENTRING)
-    return centring * before / jnp.maximum(count, 1) - share * ds * dz
+    return centring * before / jnp.maximum(jnp.sum(barrier, dtype=s.dtype), 1) - share * ds * dz
 
 
 def advance(at: Iterate, to: Iterate, target: Array, barrier: Array) -> tuple[Iterate, Array]:
@@ -75,9 +73,9 @@ def advance(at: Iterate, to: Iterate, target: Array, barrier: Array) -> tuple[It
     return moved, primal
 
 
-def _is_infeasible(sides: Sides, multipliers: Array) -> Array:
+def _is_infeasible(qp: LinfQP, multipliers: Array) -> Array:
     """Whether the rows' multipliers prove, by Farkas' lemma, that no p in the box has ζ = 0."""
-    qp, slopes = sides.qp, sides.qp.jacobian.transposed_times(multipliers)
+    slopes = qp.jacobian.transposed_times(multipliers)
     least = multipliers @ qp.values + jnp.sum(jnp.minimum(slopes * qp.lower, slopes * qp.upper))
     return least > jnp.abs(multipliers) @ qp.noise
 
@@ -88,9 +86,7 @@ def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[
     μ then rises to ‖λ‖₁, which is where the rows were seen to outweigh f.
     """
     qp, theta, norm = sides.qp, sides.theta, found.norm
-    infeasible = (
-        (reach < BLOCKED) & ~found.solved & _is_infeasible(sides, qp.of_rows(at.multipliers))
-    )
+    infeasible = (reach < BLOCKED) & ~found.solved & _is_infeasible(qp, qp.of_rows(at.multipliers))
     reached = jnp.stack([found.gap, found.left])
     gained = reached < GAIN * at.best
     futile = jnp.where(jnp.any(gained), 0, at.futile + (reach > GAIN))

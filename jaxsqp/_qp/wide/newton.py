@@ -12,11 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, largest, tiny, when
+from jaxsqp._linalg.iterative import least_residual
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
-from jaxsqp._linalg.refinement import least_residual
-from jaxsqp._qp.wide.iterate import Iterate
-from jaxsqp._qp.wide.sides import Sides
+from jaxsqp._qp.wide.state import Iterate, Sides
 
 DIRECTIONS = 8  # of a Krylov method, in one solve
 ROUGH_DIRECTION = 1 / 3  # an interior-point step may leave ε to this power of its residual
@@ -47,11 +46,11 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
     # No row is quite rigid, or rounding would drive up λ where the rows leave no interior.
     damping = 1 / total[size:] + eps * sides.compliance[size:]
     kkt = KKT(qp.hessian, qp.jacobian, diagonal, damping, 1 / sides.compliance[1:size])
-    factors, border = factorise(kkt, at.sharp_rows), jnp.pad(tilt, (n, 0))
+    (solve_kkt, is_convex), border = factorise(kkt, at.sharp_rows), jnp.pad(tilt, (n, 0))
     corner = qp.nu + total[0] + jnp.sum(shared)
 
     def eliminate(_: object) -> tuple[Array, Array, Array]:
-        following = factors.solve(border)
+        following = solve_kkt(border)
         taken, terms = following @ border, jnp.abs(following) @ jnp.abs(border)
         pivot, rounding = corner - taken, PIVOT_ROUNDINGS * eps * (corner + terms)
         return following, 1 / jnp.maximum(pivot, rounding), pivot > -rounding
@@ -65,7 +64,7 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
         return jnp.append(corner * zeta - tilt @ others[n:], kkt.times(others) - zeta * border)
 
     def approximately(right: Array) -> Array:
-        found = factors.solve(right[1:])
+        found = solve_kkt(right[1:])
         zeta = (right[0] + tilt @ found[n:]) * inverse_pivot
         return jnp.append(zeta, found + zeta * following)
 
@@ -86,4 +85,4 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
         of_bounds = weights[:, :size] * (qp.signs * dw - gaps[:, :size])
         return dw, jnp.hstack([of_bounds, of_rows]), report
 
-    return Newton(solve, factors.convex & convex)
+    return Newton(solve, is_convex & convex)

@@ -1,5 +1,7 @@
 """The working set of a polish, which holds some constraints as equations and ignores the rest."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,9 +9,8 @@ from jaxsqp._arrays import epsilon, select
 from jaxsqp._linalg.kkt import REGULARISATION
 from jaxsqp._qp.osqp import BoxQP, admm_step
 from jaxsqp._qp.wide.accuracy import Assessment
-from jaxsqp._qp.wide.iterate import Iterate, Outcome
 from jaxsqp._qp.wide.newton import Newton
-from jaxsqp._qp.wide.sides import Sides
+from jaxsqp._qp.wide.state import Iterate, Outcome, Sides
 
 MOST_POLISHES = 12
 
@@ -30,9 +31,8 @@ def with_signs(sides: Sides, multipliers: Array, elastic: Array) -> Array:
     equations = sides.equations(elastic)
     found = jnp.where(equations, jnp.maximum(sides.qp.signs * multipliers[1], 0), multipliers)
     spare = sides.qp.most_mu - jnp.sum(jnp.maximum(found[:, sides.qp.size :], 0))
-    return jnp.where(
-        equations & (sides.qp.columns == 0), jnp.where(sides.qp.signs < 0, spare, 0), found
-    )
+    of_zeta = jnp.where(sides.qp.signs < 0, spare, 0)
+    return jnp.where(equations & (sides.qp.columns == 0), of_zeta, found)
 
 
 def box_osqp(sides: Sides, at: Iterate, system: Newton) -> tuple[Array, Array]:
@@ -65,9 +65,7 @@ def box_osqp(sides: Sides, at: Iterate, system: Newton) -> tuple[Array, Array]:
     return at.w + found[:size], multipliers.reshape(shape)
 
 
-def review(
-    sides: Sides, at: Iterate, found: Assessment, proposed: Array | None
-) -> tuple[Iterate, Array]:
+def review(sides: Sides, at: Iterate, found: Assessment, proposed: Any) -> tuple[Iterate, Array]:
     """Swap every wrong guess, and say whether that has stopped helping.
 
     The multipliers that BoxOSQP `proposed` come first, until it is content with the working set.
@@ -75,9 +73,8 @@ def review(
     pushing = with_signs(sides, at.multipliers, at.elastic) > 0
     kept = jnp.where(at.held | sides.equations(at.elastic), pushing, found.violated)
     held, elastic = completed(sides, kept)
-    solved = (found.solved | (found.met & jnp.all(held == at.held))) & (
-        at.elastic | (found.norm <= sides.qp.most_mu)
-    )
+    solved = found.solved | (found.met & jnp.all(held == at.held))
+    solved &= at.elastic | (found.norm <= sides.qp.most_mu)
     if proposed is not None:
         asked = completed(sides, with_signs(sides, proposed, at.elastic) > 0)
         held, elastic = select(jnp.any(asked[0] != at.held), asked, (held, elastic))

@@ -4,8 +4,9 @@ A polish holds the guessed constraints, and is exact when the guess is right. Sw
 guess at once can cycle. So when they stop getting fewer, interior-point steps take over.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,9 +14,8 @@ from jax import Array, lax
 from jaxsqp._arrays import epsilon, repeat, select
 from jaxsqp._qp.wide import interior, polish
 from jaxsqp._qp.wide.accuracy import assess
-from jaxsqp._qp.wide.iterate import Iterate, Outcome
 from jaxsqp._qp.wide.newton import Newton, newton, side_weights
-from jaxsqp._qp.wide.sides import Sides
+from jaxsqp._qp.wide.state import Iterate, Outcome, Sides
 
 T = TypeVar("T")
 
@@ -25,9 +25,11 @@ ROUGH = 0.15  # the share of its gain that a solution may miss, at most
 SHIFT_GROWTH = 4.0
 
 
-class Settings(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Settings:
     """How the steps are taken."""
 
+    definite: bool  # H is positive definite by construction
     accuracy: float  # the share of its gain that a solution may miss
     use_osqp: bool  # to find the working set, which is then polished
     steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
@@ -95,9 +97,8 @@ def step(sides: Sides, settings: Settings, guess: Array, at: Iterate) -> Iterate
             w, proposed = polish.box_osqp(sides, start, system)
             polished = start._replace(w=w, multipliers=proposed * at.held)
             first = select(at.interior, start, _on_held_bounds(sides, polished, barrier))
-        moved, reach = interior.advance(
-            first, *_full_step(sides, system, first, barrier, in_step), barrier
-        )
+        full, target = _full_step(sides, system, first, barrier, in_step)
+        moved, reach = interior.advance(first, full, target, barrier)
         # Nearly dependent rows can put any fixed accuracy out of reach.
         overdue = jnp.maximum(at.steps - PROMPT_STEPS, 0).astype(at.w.dtype)
         found = assess(sides, moved, jnp.minimum(settings.accuracy * 2**overdue, ROUGH))

@@ -1,4 +1,4 @@
-"""Step 1: the state before the first pass, cold or from an earlier solve."""
+"""The two ends of a solve: step 1, cold or from an earlier solve, and the answer after step 8."""
 
 from typing import Any, NamedTuple
 
@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import all_finite, first_true, select
+from jaxsqp._arrays import all_finite, epsilon, first_true, largest, select
 from jaxsqp._method import state as parts
 from jaxsqp._method.arc_search import next_request
+from jaxsqp._method.requests import Need, Request
 from jaxsqp._method.safeguards import Approach, Restoration, Runaway, Stall, funnel, remedies
 from jaxsqp._method.scales import guess_scales
-from jaxsqp._method.state import Merit, Purpose, Setup, State
+from jaxsqp._method.state import Merit, Outcome, Progress, Purpose, Setup, State
 from jaxsqp._qp.linf import Duals
 from jaxsqp._status import RUNNING, Fault, Status
 
@@ -71,10 +72,9 @@ def start(setup: Setup, x0: Array, rows: Array, jacobian: Any) -> State:
         setup.qp.workspace(duals, x),
         scales,
         parts.Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
-        parts.LastTrial(zero, zero, jnp.int32(Fault.START)),
-        parts.Counts(none, none, none, none),
+        parts.Progress(none, none, none, none, zero, zero, jnp.int32(Fault.START)),
         first_true(*failures, otherwise=none + RUNNING),
-        setup.tolerances.alarm.first_clock(),
+        None if setup.tolerances.alarm.seconds is None else jnp.zeros(2, jnp.int32),
         *jax.tree.map(lambda value: jnp.asarray(value, dtypes[type(value)]), kept),
     )
 
@@ -101,3 +101,41 @@ def resume(setup: Setup, cold: State, warm: WarmStart) -> State:
     )
     # What was learnt while the violation alone was minimised says nothing of f.
     return select(usable & kept.merit.optimising & all_finite(*jax.tree.leaves(kept)), state, cold)
+
+
+class Answer(NamedTuple):
+    """A `Result` in flat arrays."""
+
+    outcome: Outcome
+    status: Any
+    progress: Progress
+    culprit: Any
+    carryover: Any
+    records: Any = None  # of the history, which the loop keeps
+
+
+def ask_gradient(state: State) -> Request:
+    """The last request of a sparse solve."""
+    weights = jnp.pad(state.best.multipliers, (1, 0), constant_values=1)
+    wanted = state.status == Status.SUCCESS
+    return Request(Need.GRADIENT, wanted, state.best.x, weights, state.scales.variables)
+
+
+def _is_stationary(setup: Setup, state: State, pull: Array) -> Array:
+    best, terms = state.best, state.point.row_terms(state.best.multipliers)
+    slope = jnp.maximum(largest(best.gradient), largest(state.scales.curvature))
+    allowed = setup.tolerances.tol * slope + 1e3 * epsilon(pull) * (largest(terms) + slope)
+    free = jnp.where(best.bound_multipliers == 0, pull, 0)
+    wrong_way = jnp.where(pull * best.bound_multipliers > 0, pull, 0)
+    return largest(free + wrong_way) <= 2 * best.stationarity + allowed
+
+
+def finish(setup: Setup, state: State, pull: Array | None) -> Answer:
+    """The answer. If `pull` replies to that request, it must bear out a success."""
+    status = state.status
+    culprit = jnp.where(status == Status.INFEASIBLE, state.best.worst_row, state.progress.fault)
+    if pull is not None:
+        misled = (status == Status.SUCCESS) & ~_is_stationary(setup, state, pull)
+        status = jnp.where(misled, jnp.int32(Status.STALLED), status)
+        culprit = jnp.where(misled, Fault.PATTERN, culprit)
+    return Answer(state.best, status, state.progress, culprit, Carryover.of(state))

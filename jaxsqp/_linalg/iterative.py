@@ -1,7 +1,8 @@
-"""Solve a KKT system itself, given the factors of its neighbour, and say how well.
+"""Iterative solvers of a KKT system, which go on from the factors of its neighbour.
 
 Plain refinement crawls wherever regularisation has blurred a small singular value. There are
 seldom many of those, so a method that minimises the residual, as GMRES does, soon removes them.
+Conjugate gradients stand in for the factors where H is known only by its products.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import entry, epsilon, largest, select, tiny, with_entry
-from jaxsqp._linalg.kkt import KKT, REGULARISATION
+from jaxsqp._linalg.kkt import KKT, REGULARISATION, factorise
+from jaxsqp._linalg.matrices import LowRank
+from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
 
 Linear = Callable[[Array], Array]
 
@@ -19,6 +22,7 @@ DIRECTIONS = 24  # that are kept between restarts
 RESTARTS = 12
 PROGRESS = 0.7  # the share of the residual that a restart may leave, and still earn another
 AIM, ACCEPTED = 2, 16  # roundings
+MOST_STEPS = 5000
 
 
 class Solution(NamedTuple):
@@ -99,10 +103,8 @@ def refine(kkt: KKT, solve: Callable[[Array], Array], right: Array) -> Solution:
         old, _, count = last
         # The recurrence loses touch with the true residual, which each restart takes again.
         aim = jnp.maximum(eps**0.5 * jnp.minimum(old.residual, 1), eps)
-        vector = (
-            old.vector
-            + least_residual(kkt.times, solve, old.weights / aim, old.left, DIRECTIONS)[0]
-        )
+        change, _ = least_residual(kkt.times, solve, old.weights / aim, old.left, DIRECTIONS)
+        vector = old.vector + change
         left, weights = right - kkt.times(vector), units / _term_sizes(kkt, units, right, vector)
         new = _Attempt(vector, left, weights, largest(weights * left))
         going = (new.residual < PROGRESS * old.residual) & (new.residual > AIM * eps)
@@ -113,3 +115,42 @@ def refine(kkt: KKT, solve: Callable[[Array], Array], right: Array) -> Solution:
     scaled = jnp.where(units > 0, found.vector / units, 0)
     move = jnp.maximum(largest(scaled[:n]), 1)
     return Solution(size * found.vector, found.residual, jnp.maximum(move, largest(scaled) / move))
+
+
+def conjugate_gradients(kkt: KKT) -> Callable[[Array], Array]:
+    """Conjugate gradients along the rows. They damping NaN if H is not positive definite there.
+
+    They cannot lessen the residual along a direction that curves downwards without finding one.
+    """
+    n, eps = kkt.diagonal.size, epsilon(kkt.damping)
+    model = kkt._replace(hessian=LowRank.of_diagonal(kkt.stiffness))
+    solve_model, _ = factorise(model)
+
+    def precondition(forces: Array) -> Array:
+        return solve_model(jnp.pad(forces, (0, kkt.damping.size)))
+
+    def step(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        vector, left, direction, size, count = last
+        forces, moves = kkt.times(direction)[:n], direction[:n]
+        curvature, least = moves @ forces, PIVOT_ROUNDINGS * eps * moves @ (kkt.stiffness * moves)
+        share = jnp.where(curvature > least, size / curvature, jnp.nan)
+        left = left - share * forces
+        following = precondition(left)
+        new_size = left @ following[:n]
+        turned = following + new_size / size * direction
+        return vector + share * direction, left, turned, new_size, count + 1
+
+    def solve(right: Array) -> Array:
+        vector = solve_model(right)
+        left = jnp.where(kkt.kept, right - kkt.times(vector), 0)[:n]
+        direction = precondition(left)
+        size = left @ direction[:n]
+        aim = eps * jnp.maximum(size, eps * vector[:n] @ (kkt.stiffness * vector[:n]))
+        first: tuple[Array, ...] = (vector, left, direction, size, jnp.int32(0))
+        vector, left, _, size, _ = lax.while_loop(
+            lambda last: (last[3] > aim) & (last[4] < MOST_STEPS), step, first
+        )
+        # What is left lies across the rows, where the multipliers take it up.
+        return jnp.where(size <= aim, vector + precondition(left).at[:n].set(0), jnp.nan)
+
+    return solve

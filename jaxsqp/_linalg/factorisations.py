@@ -1,6 +1,7 @@
-"""The factorisation of a large KKT system: a sparse or diagonal core, with a thin dense border.
+"""The factorisations of a KKT system. A small one is dense, by LU with pivoting.
 
-The border has J's dense rows and the low-rank terms of H, and joins by Woodbury's identity.
+A large one has a sparse or diagonal core with a thin dense border. That holds J's dense rows and
+the low-rank terms of H, and joins by Woodbury's identity.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import repeat
+from jaxsqp._arrays import all_finite, repeat
 from jaxsqp._linalg import lapack, ldl, tiled_ldl
 from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.matrices import Dense, LowRank
@@ -20,6 +21,40 @@ from jaxsqp._linalg.tiles import Tiles
 BLOCK = 16_000  # columns
 
 Solve = Callable[[Array], Array]
+
+
+def factorise_dense(
+    hessian: Any, jacobian: Dense, diagonal: Array, damping: Array, rounding: Array, units: Array
+) -> tuple[Callable[[Array], Array], Array]:
+    """A solver, and whether H is convex along the rows. `units` scales the system for pivoting."""
+    m, n = jacobian.array.shape
+    of_x, of_y = units[:n], units[n:]
+    rows, damping = of_y[:, None] * jacobian.array * of_x, jnp.where(of_y > 0, damping * of_y**2, 1)
+    diagonal = jnp.where(of_x > 0, diagonal * of_x**2, 1)
+    corner = of_x[:, None] * hessian.in_full() * of_x + jnp.eye(n, dtype=rows.dtype) * diagonal
+    convex = jnp.asarray(True)
+    if isinstance(hessian, Dense):  # the other models of H are positive definite
+        margin = jnp.eye(n, dtype=rows.dtype) * (rounding * of_x**2)
+        convex = all_finite(lapack.cholesky(corner + margin + (rows.T / damping) @ rows))
+
+    # Only n rows can be independent. All but the stiffest are folded into H, to keep the order low.
+    stiffest, folded = jnp.arange(m), jnp.zeros_like(damping)
+    if m > n:
+        stiffest = lax.top_k(-damping, n)[1]
+        folded = (1 / damping).at[stiffest].set(0)
+        corner += (rows.T * folded) @ rows
+    kept, kept_damping = (rows[stiffest], damping[stiffest]) if m > n else (rows, damping)
+    factors = lapack.lu(jnp.block([[corner, kept.T], [kept, -jnp.diag(kept_damping)]]))
+
+    def solve(right: Array) -> Array:
+        if m <= n:
+            return units * lapack.solve_lu(*factors, units * right)
+        forces, gaps = jnp.split(units * right, [n])
+        forces += (folded * gaps) @ rows
+        x, y = jnp.split(lapack.solve_lu(*factors, jnp.append(forces, gaps[stiffest])), [n])
+        return units * jnp.append(x, (folded * (rows @ x - gaps)).at[stiffest].set(y))
+
+    return solve, convex
 
 
 def inner_products(first: Array, second: Array) -> Array:
@@ -53,11 +88,9 @@ def _with_border(
 
 
 def _low_rank_border(hessian: LowRank, rows: Array, damping: Array) -> tuple[Array, Array]:
-    """The border and its corner: the dense rows, and then the two kinds of H's own."""
+    """The border and its corner: the dense rows, and then the two low-rank terms of H."""
     signs = [jnp.ones_like(hessian.added[:, 0]), -jnp.ones_like(hessian.removed[:, 0])]
-    return jnp.concatenate([rows, hessian.added, hessian.removed]), jnp.concatenate(
-        [damping, *signs]
-    )
+    return jnp.vstack([rows, hessian.added, hessian.removed]), jnp.concatenate([damping, *signs])
 
 
 def factorise_low_rank(
@@ -98,9 +131,8 @@ def factorise_sparse(
     whole, negative = _with_border(solve_core, jnp.pad(border, ((0, 0), (0, m))), corner)
 
     def solve(right: Array) -> Array:
-        found, weights = whole(
-            right, jnp.pad(take(right, n + dense), (0, corner.size - dense.size))
-        )
+        of_border = jnp.pad(take(right, n + dense), (0, corner.size - dense.size))
+        found, weights = whole(right, of_border)
         return replaced(found, n + dense, weights[: dense.size])
 
     return solve, (excess <= negative) | is_low_rank

@@ -1,0 +1,96 @@
+"""Edits of a trace that change no value, and so may be made to a user's code too."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, Var
+
+from jaxsqp._kernels.eligibility import is_arithmetic
+from jaxsqp._traces import BODIES, edited, equation_of, live_equations, variables, with_bodies
+from jaxsqp._unofficial import stored
+
+_FREE = ("broadcast_in_dim", "iota")  # to repeat, but not to hand from kernel to kernel
+T = TypeVar("T")
+
+_BODIES = BODIES | {"custom_linear_solve": ("jaxprs",)}
+
+
+def without_repeats(jaxpr: Any) -> Any:
+    """The same trace with no arithmetic done twice. XLA sees no repeat across kernels."""
+    equations = live_equations(jaxpr, jaxpr.outvars)
+    read = set(variables([*jaxpr.outvars, *(atom for each in equations for atom in each.invars)]))
+    firsts: dict[Hashable, Any] = {}
+    equals: dict[Any, Any] = {}
+    removed: dict[Any, Any] = {}
+    kept: list[Any] = []
+
+    def value_of(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, id(atom.val) if np.ndim(atom.val) else np.asarray(atom.val).tobytes()
+        return equals.get(atom, atom)
+
+    def renamed(atoms: list[Any]) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else removed.get(atom, atom) for atom in atoms]
+
+    for equation in equations:
+        first = equation
+        if is_arithmetic(equation):
+            atoms = (*map(value_of, equation.invars), *map(read.__contains__, equation.outvars))
+            first = firsts.setdefault((equation.primitive, *equation.params.items(), *atoms), first)
+        pairs = list(zip(equation.outvars, first.outvars, strict=True))
+        equals.update(pairs)
+        if first is equation or equation.primitive.name in _FREE:
+            equation = with_bodies(equation, without_repeats)
+            kept.append(equation.replace(invars=renamed(equation.invars)))
+        else:
+            removed.update(pairs)
+    return jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))
+
+
+def with_waves_stored(jaxpr: Any) -> Any:
+    """XLA takes a sine or a cosine for cheap, and would copy it into every loop that it feeds."""
+    equations = []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("sin", "cos"):
+            between = [Var(equation.outvars[0].aval)]
+            equations.append(equation.replace(outvars=between))
+            equations.append(equation_of(stored, between, equation.outvars))
+        else:
+            equations.append(with_bodies(equation, with_waves_stored))
+    return jaxpr.replace(eqns=equations)
+
+
+def _is_empty(atom: Any) -> bool:
+    return 0 in getattr(atom.aval, "shape", ())
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        name, empty = equation.primitive.name, list(filter(_is_empty, equation.outvars))
+        if empty and name in ("slice", "dynamic_slice", "split"):
+            for made in empty:
+                yield equation_of(functools.partial(jnp.zeros_like, made.aval), [], [made])
+            if others := [atom for atom in equation.outvars if not _is_empty(atom)]:
+                sizes = tuple(filter(None, equation.params["sizes"]))
+                yield equation.replace(outvars=others, params=equation.params | {"sizes": sizes})
+        elif name == "concatenate" and not empty:  # whose transpose is a split
+            yield equation.replace(invars=[atom for atom in equation.invars if not _is_empty(atom)])
+        else:
+            yield with_bodies(equation, _pruned, _BODIES)
+
+
+def _pruned(jaxpr: Any) -> Any:
+    return jaxpr.replace(eqns=list(_equations(jaxpr)))
+
+
+def without_empty_slices(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, with no slice that is empty, as rows of a missing kind give.
+
+    jaxlib 0.10 throws when it simplifies an empty slice of a concatenation, and then goes on
+    without a word. Its LAPACK calls and callbacks are left half converted, and fail to link.
+    """
+    return edited(_pruned, jax.jit(function), *arguments)
