@@ -24,6 +24,7 @@ PROGRAMS = {"CPU": {}, "GPU's program": {"tune_for_cpu": False}}
 @contextlib.contextmanager
 def _watching(verdicts):
     """Programs that are traced meanwhile append a verdict for each QP that they solve."""
+    jax.clear_caches()  # or a core that is already traced would be used
     solve_from, step, review = active_set.solve_from, wide.step, polish.review
     corrected, proposals = [False], []
 

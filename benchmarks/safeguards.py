@@ -18,47 +18,56 @@ from benchmarks import cutest, disguise, hard_families, large_families
 from benchmarks.tables import print_table, progress
 from benchmarks.verdict import USUAL, grade, measure_with_multipliers, measurer
 from jaxsqp._arrays import select
-from jaxsqp._method import doubts, safeguards, scales, update
+from jaxsqp._method import doubts, scales, stopping, update
 from jaxsqp._method.hessian import bfgs, exact
-from jaxsqp._method.safeguards import restoration, scaling, stall, trust_region
+from jaxsqp._method.safeguards import (
+    aiming,
+    funnel,
+    remedies,
+    restoration,
+    stall,
+    steering,
+    tangency,
+    trust_region,
+)
 from jaxsqp._problem import staging
+from jaxsqp._problem.identity import Cache
 from jaxsqp._qp import wide
-from jaxsqp._qp.wide import interior, sides
+from jaxsqp._qp.wide import interior
+from jaxsqp._qp.wide import state as sides
+from jaxsqp._run import jax_loop, solver
 
-# The paper's own step takes the place of each of these.
-HOOKS = {
-    "Trust region": "step_limit",
-    "Interpolation": "shorten",
-    "Steering": "steer",
-    "Raising μ in the QP": "most_mu",
-    "Relaxing the penalties": "relax",
-    "Aiming inside a row": "margin",
-    "Aiming the correction": "miss",
-    "Funnel": "excuses",
-    "Looking past a tangency": "tangency",
-}
-# Each of these is turned off by another value.
+# Each rule's place, and what takes it when the rule is off: the paper's step, or another value.
 RULES = {
+    "Trust region": (trust_region, "first_radius next_radius", lambda *_: np.inf),
+    "Interpolation": (trust_region, "interpolate", lambda step, _: step.alpha / 2),
+    "Steering": (steering, "steer", lambda merit, *_: (merit, False)),
+    "Raising μ in the QP": (steering, "most_mu", lambda _, state: state.merit.mu),
+    "Relaxing the penalties": (steering, "relax", lambda _, merit, __: merit),
+    "Aiming inside a row": (aiming, "MARGIN_ROUNDINGS", 0),
+    "Aiming the correction": (aiming, "curvature_miss", lambda _point, _p, c: c),
+    "Funnel": (funnel, "excuses", lambda *_: False),
+    "Looking past a tangency": (tangency, "watch", lambda state: (state.approach, False)),
     "Augmented BFGS": (bfgs, "_augmented", lambda secant: secant.y),
     "Rescaling BFGS at each update": (bfgs, "LATER_SCALING", 1),
     "A fresh H when a scale shrinks": (update, "RESCALED", np.inf),
-    "Weighting a row again": (scaling, "DRIFT", np.inf),
-    "A limit on a row's weight": (scaling, "VANISHING", 0),
+    "Weighting a row again": (scales, "DRIFT", np.inf),
+    "A limit on a row's weight": (scales, "VANISHING", 0),
     "A wide region while the rows are unmet": (trust_region, "CUT_HARD", 1),
     "Kinks": (stall, "KINK", 0),
     "A probe after a step that was cut hard": (stall, "CUT_HARD", 0),
     "Forgetting curvature at a probe": (scales, "PROBE_DOUBT", np.inf),
-    "Going back from a runaway": (stall, "CAUTIOUS_TRIES", 0),
+    "Going back from a runaway": (remedies, "MOST_RETREATS", 0),
     "Restoring when the rows conflict twice": (restoration, "SAME_CONFLICT", np.inf),
     "Fritz John points": (doubts, "OUTWEIGHS", np.inf),
-    "Narrow valleys": (doubts, "VALLEY_JUMP", 0),
-    "Least-squares multipliers": (exact.Exact, "refit", lambda _, memory, *__: memory),
+    "Narrow valleys": (stopping, "VALLEY_JUMP", 0),
+    "Least-squares multipliers": (exact, "refitted", lambda _, state: state),
     "Flattening a negative diagonal": (sides, "FLATTENING", np.inf),
     "Carrying the shift": (wide, "CARRIED", 0),
     "A partial step when steps are short": (interior, "SHORT", 0),
     "Ending a QP whose steps gain nothing": (interior, "MOST_FUTILE", np.inf),
 }
-NAMES = (*HOOKS, *RULES)
+NAMES = tuple(RULES)
 CHAOTIC = ("MSS1", "TRO4X4")  # any change at all decides whether these are solved
 LARGE = {
     "cartpole": functools.partial(large_families.cartpole, 2000),
@@ -81,17 +90,15 @@ def _switched(is_off, on, off):
 @contextlib.contextmanager
 def _without(number):
     """Programs that are traced meanwhile lack the rule with this number in `NAMES`, if any."""
-    is_off = {name: number == own for own, name in enumerate(NAMES)}
-    presets = (safeguards.GUARDED, safeguards.UNGUARDED)
-    hooks = {
-        field: _switched(is_off[name], *(getattr(preset, field) for preset in presets))
-        for name, field in HOOKS.items()
-    }
     with contextlib.ExitStack() as stack:
-        patches = [(safeguards, "GUARDED", safeguards.GUARDED._replace(**hooks))]
-        patches += [(staging, "_families", staging.Cache(1))]  # no program outlives its switches
-        for name, (owner, field, off) in RULES.items():
-            patches.append((owner, field, _switched(is_off[name], getattr(owner, field), off)))
+        # No trace may outlive its switches.
+        core_for = functools.cache(solver.core_for.__wrapped__)
+        patches = [(staging, "_families", Cache(1)), (jax_loop, "core_for", core_for)]
+        for place, (owner, fields, off) in enumerate(RULES.values()):
+            for field in fields.split():
+                patches.append(
+                    (owner, field, _switched(number == place, getattr(owner, field), off))
+                )
         for patch in patches:
             stack.enter_context(mock.patch.object(*patch))
         yield
