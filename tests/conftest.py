@@ -1,7 +1,9 @@
+import atexit
 import functools
 import gc
 import importlib.metadata
 import os
+import tempfile
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the suite's time is compilation. Set XLA_FLAGS="" to test the optimised code.
@@ -12,6 +14,12 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     * importlib.metadata.version("jaxlib").startswith("0.10."),
 )
+# The workers and their children inherit this, so a program that two of them need compiles once.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+    atexit.register(_cache.cleanup)
 
 import jax
 import pytest
@@ -22,7 +30,7 @@ from jaxsqp._problem.identity import Cache
 from jaxsqp._run import jax_loop, python_loop, solver
 
 jax.config.update("jax_enable_x64", True)
-gc.set_threshold(100_000)  # tracing makes many objects and little garbage
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and little garbage
 
 
 @pytest.fixture(params=["cpu", "accelerator"])

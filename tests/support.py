@@ -59,6 +59,11 @@ def prepared(f, x0, level=None, **problem):
     return solve_it
 
 
+def many_solves(function, **settings):
+    """For a test with hundreds of iterations, which repay compiling the `while_loop`."""
+    return jax.jit(lambda x0, *args: jaxsqp.solve(function, x0, args=args, **settings))
+
+
 def both_modes(function):
     """A vector function's value, and its Jacobian by each mode, from a single call of it."""
 

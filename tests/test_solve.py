@@ -11,6 +11,7 @@ from support import (
     distance,
     hs71_kkt_error,
     run_python,
+    solve,
     solve_hs71,
 )
 
@@ -64,7 +65,7 @@ def square_by_loop(x):
 
 
 def test_functions_with_only_one_mode_of_differentiation():
-    result = jaxsqp.solve(
+    result = solve(
         lambda x: square_by_loop(x - 3).sum(),
         [0.5, 0.5],
         ineq=lambda x: jnp.append(cube(x) - jnp.array([1, 8]), -x),
@@ -83,7 +84,7 @@ def test_functions_are_never_evaluated_outside_the_bounds():
 
     lower, upper = np.float32([0.1, 0.1, 0.3]), np.float32([0.7, 0.7, 0.9])
     for start in np.float32([[-5, 5, 0], [0.7, 0.1, 0.3]]):
-        result = jaxsqp.solve(f, start, ineq=lambda x: 1.2 - x @ x, bounds=(lower, upper))
+        result = solve(f, start, ineq=lambda x: 1.2 - x @ x, bounds=(lower, upper))
         assert result.success
     jax.effects_barrier()
     assert len(seen) > 10
@@ -140,6 +141,6 @@ def test_exact_hessians_of_an_unrolled_loop():
     def f(x):
         return sum((x[0] - a) ** 2 + (x[0] + x[1] - b) ** 2 for a, b in points)
 
-    result = jaxsqp.solve(f, np.zeros(2), options=jaxsqp.Options(hessian="exact"))
+    result = solve(f, np.zeros(2), options=jaxsqp.Options(hessian="exact"))
     assert result.nit <= 2, "one Newton step, and one for its slight shift"
     np.testing.assert_allclose(np.cumsum(result.x), points.mean(axis=0), atol=1e-7)

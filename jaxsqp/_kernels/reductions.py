@@ -24,6 +24,8 @@ _WAYS = {
     ("dot_general", "f"): (lax.add, 0),
     ("reduce_sum", "f"): (lax.add, 0),
     ("reduce_sum", "i"): (lax.add, 0),
+    ("reduce_max", "f"): (lax.max, -np.inf),
+    ("reduce_min", "f"): (lax.min, np.inf),
     ("reduce_max", "i"): (lax.max, "min"),
     ("reduce_min", "i"): (lax.min, "max"),
     ("reduce_and", "b"): (lax.bitwise_and, True),

@@ -39,11 +39,11 @@ class Alarm(NamedTuple):
     def rings(self, clock: Any, count: Array, due: Any = None) -> Array:
         """Whether to stop. The clock is read only if that is `due`.
 
-        The changing `count` keeps XLA from taking one reading for a whole loop.
+        A reading depends on `count` and the clock, or XLA could take it once, or too soon.
         """
 
         def is_late(_: Array) -> Array:
-            seconds, microseconds = (_read(count) - clock).astype(self.seconds.dtype)
+            seconds, microseconds = (_read(count + clock[1]) - clock).astype(self.seconds.dtype)
             return seconds + microseconds / 1e6 >= self.seconds
 
         late = jnp.asarray(False)

@@ -1,11 +1,13 @@
 """`solve_batch` as an accelerator runs it, which `tune_for_cpu=False` asks for anywhere."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from programs import assert_suits_an_accelerator
-from support import HS71, HS71_START, distance, hs71_f, hs71_kkt_error, hs71_sides, lane
+from support import BARE, HS71, HS71_START, distance, hs71_f, hs71_kkt_error, hs71_sides, lane
 
 import jaxsqp
 from jaxsqp import Status
@@ -13,6 +15,7 @@ from jaxsqp._batch import program
 from jaxsqp._run import watch
 
 IN_STEP = jaxsqp.Options(tune_for_cpu=False)
+BARE_IN_STEP = dataclasses.replace(BARE, tune_for_cpu=False)
 
 
 def solve_many(sides, start=HS71_START, **settings):
@@ -80,7 +83,7 @@ def fit(levels, times):
     def misfit(rate, level, times):
         return jnp.mean((jnp.exp(-rate * times) - jnp.exp(-level * times)) ** 2)
 
-    settings = {"batched": {"args": (True, False)}, "options": IN_STEP}
+    settings = {"batched": {"args": (True, False)}, "options": BARE_IN_STEP}
     results = jaxsqp.solve_batch(misfit, 0 * levels, args=(levels, times), **settings)
     np.testing.assert_allclose(results.x, levels, atol=1e-5)
 
@@ -111,7 +114,7 @@ def test_one_host_call_serves_every_lane(monkeypatch, capsys):
         0 * targets,
         ineq=lambda x, _: x @ x - 1,
         args=(targets,),
-        options=jaxsqp.Options(tune_for_cpu=False, verbose=True),
+        options=dataclasses.replace(BARE_IN_STEP, verbose=True),
         callback=seen.append,
     )
     assert np.all(results.success)

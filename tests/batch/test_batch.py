@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import support
-from support import HS71, HS71_START, distance, hs71_f, hs71_kkt_error, hs71_sides, lane
+from support import BARE, HS71, HS71_START, distance, hs71_f, hs71_kkt_error, hs71_sides, lane
 
 import jaxsqp
 from jaxsqp import Status
@@ -69,7 +69,9 @@ def test_choosing_what_is_batched():
 def test_under_jit_and_grad():
     def total(targets):
         starts = np.zeros((3, 2))
-        return jaxsqp.solve_batch(distance, starts, bounds=(0, 1), args=(targets,)).fun.sum()
+        return jaxsqp.solve_batch(
+            distance, starts, bounds=(0, 1), args=(targets,), options=BARE
+        ).fun.sum()
 
     targets = np.array([[2.0, 0.5], [-1.0, 3.0], [0.1, 0.2]])
     expected = 2 * (targets - np.clip(targets, 0, 1))
@@ -94,11 +96,11 @@ def test_bad_batches(arguments, words):
 
 CLIP = """
     import jax, numpy as np, jaxsqp
-    from support import distance
+    from support import BARE, distance
     def check(size, place=np.asarray):
         targets = np.random.default_rng(0).normal(size=(size, 2)).astype(np.float32)
         results = jaxsqp.solve_batch(
-            distance, 0 * targets, bounds=(0, 1), args=(place(targets),)
+            distance, 0 * targets, bounds=(0, 1), args=(place(targets),), options=BARE
         )
         np.testing.assert_allclose(results.x, np.clip(targets, 0, 1), atol=1e-3)
         return results
@@ -112,7 +114,7 @@ def test_several_devices_share_the_batch_and_solve_takes_its_sharded_result():
     with jax.set_mesh(jax.make_mesh((3,), ("own",))):
         check(4001)
     spread = check(3300).x
-    mean = jaxsqp.solve(distance, np.zeros(2), args=(spread,)).x
+    mean = jaxsqp.solve(distance, np.zeros(2), args=(spread,), options=BARE).x
     np.testing.assert_allclose(mean, np.mean(np.asarray(spread), axis=0), atol=1e-3)
     print([shard.data.shape[0] for shard in spread.addressable_shards])
     """
@@ -121,7 +123,7 @@ def test_several_devices_share_the_batch_and_solve_takes_its_sharded_result():
 
 def test_inside_the_users_own_shard_map():
     def clip(targets):
-        return jaxsqp.solve_batch(distance, targets, bounds=(0, 1), args=(targets,)).x
+        return jaxsqp.solve_batch(distance, targets, bounds=(0, 1), args=(targets,), options=BARE).x
 
     targets, mesh = np.array([[-1.0], [0.5], [2.0]]), jax.sharding.Mesh(jax.devices()[:1], "own")
     specs = {"mesh": mesh, "in_specs": jax.P("own"), "out_specs": jax.P("own")}
@@ -143,7 +145,8 @@ def test_two_processes_share_the_batch():
     check(2501)
     check(10, lambda a: jax.make_array_from_callback(a.shape, spread, lambda index: a[index]))
     seen = []
-    watched = jaxsqp.solve_batch(lambda x: (x - 2) ** 2, np.zeros(8), callback=seen.append)
+    watch = {{"callback": seen.append, "options": BARE}}
+    watched = jaxsqp.solve_batch(lambda x: (x - 2) ** 2, np.zeros(8), **watch)
     print("share", len(seen) / watched.nit.sum())
     """
         return support.run_python(code, no_proxy="127.0.0.1")
@@ -155,6 +158,7 @@ def test_two_processes_share_the_batch():
 def test_ctrl_c_stops_a_long_batch():
     code = """
         import signal, numpy as np, jaxsqp
+        from support import BARE
         signal.signal(signal.SIGINT, signal.default_int_handler)
         seen = []
         def announce(x):
@@ -163,7 +167,7 @@ def test_ctrl_c_stops_a_long_batch():
                 print("running", flush=True)
         try:
             starts = np.zeros(10**6)
-            jaxsqp.solve_batch(lambda x: (x - 2) ** 4, starts, callback=announce)
+            jaxsqp.solve_batch(lambda x: (x - 2) ** 4, starts, callback=announce, options=BARE)
         except KeyboardInterrupt:
             print("interrupted", len(seen))
     """

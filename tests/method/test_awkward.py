@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import distance, prepared, rosenbrock, solve
+from support import distance, many_solves, prepared, rosenbrock, solve
 
 import jaxsqp
 from jaxsqp import Status
@@ -135,17 +135,16 @@ def test_a_start_with_rounding_noise_in_place_of_zeros():
         np.testing.assert_allclose(result.x, [1, 1, 2], rtol=1e-6)
 
 
-cusp = prepared(
-    lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
-    [-2.0, -2.0],
-    ineq=lambda x: x[1] - (1 - x[0]) ** 3,
-    bounds=(0, None),
-)
+CUSP = {"ineq": lambda x: x[1] - (1 - x[0]) ** 3, "bounds": (0, None)}
+
+
+def beyond_the_cusp(x):
+    return (x[0] - 2) ** 2 + x[1] ** 2
 
 
 def test_a_cusp_that_has_no_multipliers(program):
     """The wide steps cannot tell its two constraints apart, and must then say so in good time."""
-    result = cusp(options=program)
+    result = solve(beyond_the_cusp, [-2.0, -2.0], options=program, **CUSP)
     assert result.success or (result.status == Status.STALLED and not program.tune_for_cpu)
     assert result.violation <= 1e-8
     # That violation allows x₀ to pass 1 by its cube root.
@@ -153,6 +152,7 @@ def test_a_cusp_that_has_no_multipliers(program):
 
 
 def test_a_success_beside_a_cusp_has_multipliers_that_can_be_found_again():
+    cusp = many_solves(beyond_the_cusp, **CUSP)
     for start in np.random.default_rng(0).uniform(0, 0.01, (10, 2)):
         result = cusp(start)
         np.testing.assert_allclose(result.x, [1, 0], atol=1e-4)
@@ -202,12 +202,11 @@ def test_a_trace_species_beside_a_bound_at_or_near_zero(program):
         np.testing.assert_allclose(result.x, [1, np.exp(-cost)] / (1 + np.exp(-cost)), atol=1e-8)
 
 
-valley = prepared(lambda x: x[0], [1.0, 1.0], ineq=lambda x: (x[0] - 2 * x[1]) ** 2 + 0.01)
-
-
 def test_infeasible_with_an_objective_that_falls_for_ever_along_the_valley(program):
+    rows = {"ineq": lambda x: (x[0] - 2 * x[1]) ** 2 + 0.01}
+    valley = many_solves(lambda x: x[0], options=program, **rows)
     for start in 1 + np.random.default_rng(0).normal(size=(30, 2)) * np.linspace(0, 1, 30)[:, None]:
-        result = valley(start, options=program)
+        result = valley(start)
         assert result.status == Status.INFEASIBLE, start
         assert result.violation == pytest.approx(0.01, rel=1e-3)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import solve
+from support import many_solves, solve
 
 import jaxsqp
 from jaxsqp import Options, Status
@@ -55,8 +55,9 @@ def test_a_unit_vector_with_bounds_of_one(name):
     angles, starts = rng.uniform(0, 2 * np.pi, 100), rng.uniform(-1, 1, (100, 2)).astype(dtype)
     goals = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(dtype)
     circle = {"eq": lambda x, _: x @ x - 1, "bounds": (-1, 1), "options": options}
+    furthest = many_solves(lambda x, goal: -goal @ x, **circle)
     for start, goal in zip(starts, goals, strict=True):
-        result = solve(lambda x, goal: -goal @ x, start, args=(goal,), **circle)
+        result = furthest(start, goal)
         assert result.success
         assert result.fun == pytest.approx(-1, abs=1e-3)
 
@@ -101,6 +102,7 @@ def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):
     def misfit(p, origin):
         return jnp.sum((p[0] + p[1] * (origin + steps) - 2 * steps) ** 2)
 
+    fit = many_solves(misfit)
     for origin in map(dtype, origins):
         for along, slope in [
             (1, 0),
@@ -108,6 +110,6 @@ def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):
             (0, 1),
             *np.random.default_rng(0).normal(0, 3, (40, 2)),
         ]:
-            result = solve(misfit, dtype([-along * origin, slope]), args=(origin,))
+            result = fit(dtype([-along * origin, slope]), origin)
             assert result.fun < 1e-3 or not result.success, (origin, along, slope)
             assert result.success or origin > origins[0]

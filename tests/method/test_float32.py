@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import distance, solve
+from support import distance, many_solves, solve
 
 
 def test_a_likelihood_summed_over_a_thousand_terms():
@@ -40,9 +40,10 @@ def test_a_distant_origin_gives_no_false_success():
         return distance(jnp.exp(-((origin - centre + offsets) ** 2)), heights)
 
     best = scipy.optimize.minimize_scalar(misfit, bounds=(-1, 1), args=(0.0,)).x
+    fit = many_solves(misfit)
     for origin in np.float32(10 ** np.arange(0, 7.1, 0.25)):
         for start in origin + np.float32([0, -0.5, 0.9]):
-            result = solve(misfit, start, args=(origin,))
+            result = fit(start, origin)
             assert result.fun <= misfit(start, origin) + 1e-6, (origin, start)
             assert result.success or origin > 100, (origin, start)
             if result.success:

@@ -1,9 +1,9 @@
 """Seeded random problems, built around a KKT point that is known beforehand."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import solve
 
 import jaxsqp
 
@@ -49,16 +49,17 @@ def random_problem(seed, spread=0):
     return p, start, (lower, upper), np.hstack([on_ineq, on_eq, on_bounds])
 
 
-@pytest.fixture(params=[{}, {"tune_for_cpu": False}, {"hessian": "exact"}], ids=str)
-def options(request):
-    return jaxsqp.Options(**request.param)
+@pytest.fixture(scope="module", params=[{}, {"tune_for_cpu": False}, {"hessian": "exact"}], ids=str)
+def solver(request):
+    problem = {"ineq": ineq, "eq": eq, "options": jaxsqp.Options(**request.param)}
+    return jax.jit(lambda z, bounds, p: jaxsqp.solve(f, z, bounds=bounds, args=(p,), **problem))
 
 
-def test_the_known_point_is_recovered_with_any_weights(options):
+def test_the_known_point_is_recovered_with_any_weights(solver):
     for seed in range(60):
         for spread in (0, 8):
             p, start, bounds, expected = random_problem(seed, spread)
-            result = solve(f, start, ineq=ineq, eq=eq, bounds=bounds, args=(p,), options=options)
+            result = solver(start, bounds, p)
             assert result.success, (seed, spread, result)
             np.testing.assert_allclose(result.x, p["x"], atol=1e-6)
             found = result.multipliers
@@ -68,7 +69,7 @@ def test_the_known_point_is_recovered_with_any_weights(options):
 
 
 @pytest.mark.parametrize("disguise", ["origin", "unit"])
-def test_the_known_point_is_recovered_from_any_origin_and_in_any_units(disguise, options):
+def test_the_known_point_is_recovered_from_any_origin_and_in_any_units(disguise, solver):
     for seed in range(60):
         p, start, bounds, _ = random_problem(seed)
         rng = np.random.default_rng([seed, 1])
@@ -77,7 +78,7 @@ def test_the_known_point_is_recovered_from_any_origin_and_in_any_units(disguise,
         else:
             p["unit"] = 10 ** rng.uniform(-5, 5, N)
         z0, lower, upper = (p["origin"] + p["unit"] * x for x in (start, *bounds))
-        result = solve(f, z0, ineq=ineq, eq=eq, bounds=(lower, upper), args=(p,), options=options)
+        result = solver(z0, (lower, upper), p)
         assert result.success, (seed, result)
         # An origin of 1e9 rounds x to 1e-7.
         np.testing.assert_allclose(offset(result.x, p), 0, atol=1e-5, err_msg=str(seed))

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import solve
 
 import jaxsqp
 
@@ -21,9 +22,7 @@ def remaining(rate, solver=EULER, **settings):
 
 def fit(level, hessian="auto", **settings):
     options = jaxsqp.Options(hessian=hessian)
-    return jaxsqp.solve(
-        lambda rate: (remaining(rate, **settings) - level) ** 2, 1.0, options=options
-    )
+    return solve(lambda rate: (remaining(rate, **settings) - level) ** 2, 1.0, options=options)
 
 
 def rate_for(level):

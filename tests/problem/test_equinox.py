@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import solve
 
 import jaxsqp
 
@@ -35,7 +36,7 @@ def weights(model):
 
 def test_a_module_comes_back_whole_with_any_prefix_as_bounds(compilations):
     model = network()
-    result = jaxsqp.solve(misfit, model, args=(LABELS,))
+    result = solve(misfit, model, args=(LABELS,))
     assert result.x.layers[1].fn is model.layers[1].fn
     np.testing.assert_allclose(weights(result.x), [0.5, -0.25, 0.1], atol=1e-7)
     np.testing.assert_allclose(jax.vmap(result.x)(INPUTS), LABELS, atol=1e-7)
@@ -49,8 +50,8 @@ def test_a_module_comes_back_whole_with_any_prefix_as_bounds(compilations):
     floors += (jax.tree.map(lambda leaf: np.full(leaf.shape, 0.6), arrays),)
     floors += (jax.tree.map(lambda _: 0.6, model),)
     compilations.clear()
-    results = [jaxsqp.solve(misfit, model, args=(LABELS,), bounds=(low, None)) for low in floors]
-    warm = jaxsqp.solve(misfit, results[0].x, args=(LABELS,), bounds=(0.6, None))
+    results = [solve(misfit, model, args=(LABELS,), bounds=(low, None)) for low in floors]
+    warm = solve(misfit, results[0].x, args=(LABELS,), bounds=(0.6, None))
     assert not compilations
     for bounded in (*results, warm):
         assert bounded.success

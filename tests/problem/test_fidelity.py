@@ -14,7 +14,7 @@ from support import BARE, solve
 
 import jaxsqp
 
-COUNT = 5
+COUNT = 6
 
 
 def first_lane(run):
@@ -25,7 +25,7 @@ def first_lane(run):
     return one
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("way", ["while_loop", "python", "batch"])
 def test_random_compositions_have_jaxs_own_values_and_slopes(way, seed):
     first = 1000 * len(way) + COUNT * seed

@@ -25,7 +25,7 @@ def test_a_buffer_refilled_between_solves():
     results = []
     for k in range(6):
         closed_over[:], argument[:], floor[:] = k, 10 * k, 11 * k - 1
-        results.append(solve(f, floor, args=(argument,), bounds=(floor, None), options=BARE))
+        results.append(jaxsqp.solve(f, floor, args=(argument,), bounds=(floor, None), options=BARE))
     np.testing.assert_allclose([own.x.mean() for own in results], 11 * np.arange(6), atol=1e-6)
 
 

@@ -17,6 +17,7 @@ from support import BARE, distance, rosenbrock, solve
 
 import jaxsqp
 from jaxsqp._problem import staging
+from jaxsqp._problem.identity import Cache
 from jaxsqp._problem.jaxprs import Contents, refill
 
 SETTING = None
@@ -144,7 +145,7 @@ def test_a_value_that_only_a_custom_rule_reads(kind):
 def test_fresh_lambdas_compile_at_most_twice(compilations):
     for step in range(6):
         centre, weights = 0.5 + step, np.array([1.0, step + 2])
-        result = solve(
+        result = jaxsqp.solve(
             lambda x: jnp.sum((weights * x - centre) ** 2),  # noqa: B023
             np.zeros(2),
             options=BARE,
@@ -196,7 +197,7 @@ def test_a_second_solve_with_jax_nn_compiles_nothing(compilations):
 
 def test_a_callback_compiles_once_and_never_stands_in_for_another(compilations):
     def solved(callback):
-        return solve(jnp.cosh, 1.0, options=BARE, callback=callback)
+        return jaxsqp.solve(jnp.cosh, 1.0, options=BARE, callback=callback)
 
     def counter():
         def count(x):
@@ -222,7 +223,7 @@ def test_a_callback_compiles_once_and_never_stands_in_for_another(compilations):
 
 
 def test_old_problems_are_let_go(monkeypatch):
-    monkeypatch.setattr(staging, "_families", staging.Cache(2))
+    monkeypatch.setattr(staging, "_families", Cache(2))
     alive, build = [], staging.Staged
 
     def note(*fields):

@@ -1,9 +1,11 @@
 """A solver saved by `jax.export` runs where its functions are unknown."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support import ROOT, run_python
+from support import BARE, ROOT, run_python, solve
 
 import jaxsqp
 
@@ -52,3 +54,14 @@ def test_a_file_from_an_earlier_release_still_opens():
     assert result.x["level"].tolist() == [1, 2, 3]
     assert result.multipliers.eq["flat"].shape == (2,)
     assert result.history.x["level"].shape == (2, 3)
+
+
+def test_a_result_from_an_earlier_release_is_a_warm_start():
+    old = jax.export.deserialize((ROOT / "tests/run/initial_result.export").read_bytes()).call()
+    found = jaxsqp.Multipliers(None, {"flat": jnp.array([2.0, 2.0])}, None, None)
+    solved = dataclasses.replace(old, status=jnp.int32(jaxsqp.Status.SUCCESS), multipliers=found)
+    for run in (jaxsqp.solve, solve):
+        problem = {"args": (np.arange(3.0),), "options": BARE, "warm_start": solved}
+        result = run(model, {"level": np.zeros(3)}, **problem)
+        np.testing.assert_allclose(result.x["level"], 1, atol=1e-7)
+        np.testing.assert_allclose(result.multipliers.eq["flat"], 2, atol=1e-6)

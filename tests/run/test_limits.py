@@ -17,6 +17,7 @@ from support import (
     hs71_kkt_error,
     hs71_sides,
     run_python,
+    solve,
     solve_hs71,
 )
 
@@ -32,12 +33,17 @@ def readings(monkeypatch):
     return ticks
 
 
-def limited(seconds, **given):
-    return solve_hs71(options=Options(time_limit=seconds, history=True, max_iter=30), **given)
+@pytest.fixture(params=[jaxsqp.solve, solve], ids=["jax", "python"])
+def limited(request):
+    def run(seconds, **given):
+        options = Options(time_limit=seconds, history=True, max_iter=30)
+        return solve_hs71(options=options, solve=request.param, **given)
+
+    return run
 
 
 def test_it_ends_with_the_best_point_so_far_and_a_new_limit_compiles_nothing(
-    readings, compilations
+    limited, readings, compilations
 ):
     whole = limited(1e6)
     assert whole.success and hs71_kkt_error(whole, HS71_RHS) < 1e-6
@@ -54,14 +60,14 @@ def test_it_ends_with_the_best_point_so_far_and_a_new_limit_compiles_nothing(
         np.testing.assert_allclose(result.fun, hs71_f(np.asarray(result.x), HS71_RHS))
 
 
-def test_a_feasible_start_is_not_given_up_for_an_infeasible_iterate(readings):
+def test_a_feasible_start_is_not_given_up_for_an_infeasible_iterate(limited, readings):
     x0 = np.array([2.5, 3.0, 3.5, 3.0])
     result = limited(2.5, rhs=np.array([25, x0 @ x0]), x0=x0)
     assert result.nit > 0 and result.history.violation[int(result.nit)] > 1e-3
     np.testing.assert_array_equal(result.x, x0)
 
 
-def test_a_solve_that_ran_out_of_time_passes_on_what_it_learnt(readings):
+def test_a_solve_that_ran_out_of_time_passes_on_what_it_learnt(limited, readings):
     cut = limited(5.5)
     forgotten = dataclasses.replace(cut, status=jnp.int32(Status.STOPPED))
     warm, cold = (limited(1e6, x0=cut.x, warm_start=own) for own in (cut, forgotten))

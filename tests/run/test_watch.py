@@ -4,7 +4,17 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from support import HS71_RHS, HS71_START, hs71_eq, hs71_f, hs71_ineq, hs71_sides, lane, solve_hs71
+from support import (
+    HS71_RHS,
+    HS71_START,
+    hs71_eq,
+    hs71_f,
+    hs71_ineq,
+    hs71_sides,
+    lane,
+    solve,
+    solve_hs71,
+)
 
 import jaxsqp
 from jaxsqp import Status
@@ -59,7 +69,7 @@ def test_the_callback_gets_the_users_shapes_and_can_stop_and_the_plots_show_the_
         {"a": -1.0, "b": np.array([1.0]), "name": "valley"},
         jaxsqp.Options(history=True),
     )
-    result = jaxsqp.solve(valley, start, ineq=in_disc, options=options, callback=callback)
+    result = solve(valley, start, ineq=in_disc, options=options, callback=callback)
     assert (result.status, result.nit, result.success) == (Status.STOPPED, 4, False)
     np.testing.assert_array_equal([x["b"] for x in seen], result.history.x["b"][1:5])
 
