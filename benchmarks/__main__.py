@@ -12,6 +12,7 @@ NAMES = (
     "disguise",
     "safeguards",
     "latency",
+    "edits",
     "batches",
     "control",
     "memory",

@@ -18,7 +18,7 @@ from benchmarks import cutest, disguise, hard_families, large_families
 from benchmarks.tables import print_table, progress
 from benchmarks.verdict import USUAL, grade, measure_with_multipliers, measurer
 from jaxsqp._arrays import select
-from jaxsqp._method import doubts, scales, stopping, update
+from jaxsqp._method import scales, stopping, update
 from jaxsqp._method.hessian import bfgs, exact
 from jaxsqp._method.safeguards import (
     aiming,
@@ -59,7 +59,7 @@ RULES = {
     "Forgetting curvature at a probe": (scales, "PROBE_DOUBT", np.inf),
     "Going back from a runaway": (remedies, "MOST_RETREATS", 0),
     "Restoring when the rows conflict twice": (restoration, "SAME_CONFLICT", np.inf),
-    "Fritz John points": (doubts, "OUTWEIGHS", np.inf),
+    "Fritz John points": (stopping, "OUTWEIGHS", np.inf),
     "Narrow valleys": (stopping, "VALLEY_JUMP", 0),
     "Least-squares multipliers": (exact, "refitted", lambda _, state: state),
     "Flattening a negative diagonal": (sides, "FLATTENING", np.inf),

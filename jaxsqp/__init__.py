@@ -3,7 +3,7 @@
 import importlib as _importlib
 import types as _types
 
-from jaxsqp import _export
+from jaxsqp import _export  # noqa: F401
 from jaxsqp._batch.entry import solve_batch
 from jaxsqp._options import Options
 from jaxsqp._problem.tracing import Outputs
@@ -22,8 +22,6 @@ __all__ = [
     "solve",
     "solve_batch",
 ]
-
-_export.register()
 
 
 def __getattr__(name: str) -> _types.ModuleType:

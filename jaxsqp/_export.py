@@ -1,4 +1,4 @@
-"""Let `jax.export` write a function that takes or gives a `Result`, and read it back.
+"""Importing this lets `jax.export` write and read a function that takes or gives a `Result`.
 
 The names and the bytes are a stored format. A change needs new names, with the old still read.
 """
@@ -29,13 +29,8 @@ def _read(written: bytes) -> tuple[Any, ...]:
     return form.decode(), tuple(map(Layout.of, function.in_tree.unflatten(function.in_avals)[0]))
 
 
-def register() -> None:
-    """Make the result's classes known."""
-    for kind in (History, Multipliers):
-        export.register_namedtuple_serialization(kind, serialized_name=f"jaxsqp.{kind.__name__}")
-    export.register_pytree_node_serialization(
-        Result,
-        serialized_name="jaxsqp.Result",
-        serialize_auxdata=_written,
-        deserialize_auxdata=_read,
-    )
+for _kind in (History, Multipliers):
+    export.register_namedtuple_serialization(_kind, serialized_name=f"jaxsqp.{_kind.__name__}")
+export.register_pytree_node_serialization(
+    Result, serialized_name="jaxsqp.Result", serialize_auxdata=_written, deserialize_auxdata=_read
+)

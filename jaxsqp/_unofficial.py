@@ -120,7 +120,7 @@ def host_callbacks(lowered: Any) -> list[Any]:
 
 def is_jaxs(function: Any) -> bool:
     """If JAX's wrappers are not recognised, a problem that prints is compiled at each call."""
-    return str(function.__module__).startswith("jax._src.")
+    return str(getattr(function, "__module__", "")).startswith("jax._src.")
 
 
 def is_equinox_error(function: Any) -> bool:

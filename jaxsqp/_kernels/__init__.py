@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxsqp._kernels.eligibility import updates_in_place, weight
-from jaxsqp._kernels.reductions import pair_reductions
+from jaxsqp._kernels.reductions import merge_reductions
 from jaxsqp._kernels.tidying import with_waves_stored, without_repeats
 from jaxsqp._traces import edited, variables, with_bodies
 from jaxsqp._unofficial import marked, may_mark
@@ -60,7 +61,7 @@ def streamlined(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, restated to suit the kernels. It must hold none of a user's code."""
     if not may_mark():
         return function(*arguments)
-    return edited(lambda jaxpr: pair_reductions(without_repeats(jaxpr)), function, *arguments)
+    return edited(lambda jaxpr: merge_reductions(without_repeats(jaxpr)), function, *arguments)
 
 
 def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
@@ -69,9 +70,6 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
         return function(*arguments)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
     for_cpu = _cut(with_waves_stored(without_repeats(closed.jaxpr)), size)
-    outputs = lax.platform_dependent(
-        *jax.tree.leaves(arguments),
-        cpu=functools.partial(jax.core.eval_jaxpr, for_cpu, closed.consts),
-        default=functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts),
-    )
+    cpu, other = jaxpr_as_fun(closed.replace(jaxpr=for_cpu)), jaxpr_as_fun(closed)
+    outputs = lax.platform_dependent(*jax.tree.leaves(arguments), cpu=cpu, default=other)
     return jax.tree.unflatten(jax.tree.structure(shape), outputs)

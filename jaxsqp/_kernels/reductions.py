@@ -1,7 +1,7 @@
-"""Restate the core's long reductions so that a kernel can hold them.
+"""Restate the core's long reductions so that a kernel can hold them, several to a loop.
 
 XLA makes a tree of loops of a long reduction, or hands it to a library and its threads. It does
-neither to a reduction of two arrays at once.
+neither to a reduction of several arrays at once.
 """
 
 import functools
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp._kernels.eligibility import is_for_one_core
-from jaxsqp._traces import equation_of, with_bodies
+from jaxsqp._traces import equation_of, variables, with_bodies
 from jaxsqp._unofficial import LIBRARY_SIZE
 
 SHORT = 32  # entries, up to which XLA leaves a reduction as it is
@@ -33,40 +33,63 @@ _WAYS = {
 }
 
 
-def _long_axes(equation: Any) -> tuple[int, ...]:
-    """Those of a reduction or a product with a vector, if it is long and runs along memory."""
+def _way(equation: Any) -> Any:
+    name, results = equation.primitive.name, equation.outvars
+    return len(results) == 1 and _WAYS.get((name, getattr(results[0].aval.dtype, "kind", "")))
+
+
+def _sweep(equation: Any) -> Any:
+    """The shape and axes of a reduction or a product with a vector, if long and along memory."""
+    if not (_way(equation) and is_for_one_core(equation)):
+        return None
     shape, axes = equation.invars[0].aval.shape, equation.params.get("axes")
     if axes is None:
         axes, numbers = (len(shape) - 1,), equation.params["dimension_numbers"]
         is_tiled = len(shape) == 2 and math.prod(shape) < LIBRARY_SIZE  # well, by XLA itself
         if is_tiled or numbers != ((axes, (0,)), ((), ())) or equation.invars[1].aval.ndim > 1:
-            return ()
+            return None
     is_trailing = axes == tuple(range(len(shape) - len(axes), len(shape)))
     in_cache = is_trailing or math.prod(shape[axis] for axis in axes) <= SHORT
-    return axes if in_cache and math.prod(shape) > SHORT and is_for_one_core(equation) else ()
+    return (shape, axes) if axes and in_cache and math.prod(shape) > SHORT else None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _paired(way: Any, axes: tuple[int, ...], array: Array, vector: Array | None = None) -> Array:
-    """The barrier keeps the idle partner from being removed."""
-    (combine, start), dtype = way, array.dtype
-    start = np.asarray(getattr(np.iinfo(dtype), start) if isinstance(start, str) else start, dtype)
-    arrays = (array if vector is None else array * vector, jnp.zeros(array.shape, bool))
-    found = lax.reduce(
-        arrays, (start, False), lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), axes
-    )
-    return lax.optimization_barrier(found)[0]
+def _together(axes: tuple[int, ...], equations: list[Any]) -> Any:
+    @jax.jit
+    def reductions(*inputs: Array) -> list[Array]:
+        given, ways = iter(inputs), list(map(_way, equations))
+        arrays = [next(given) * next(given) if e.invars[1:] else next(given) for e in equations]
+        if len(ways) == 1:  # it gets a partner, which the barrier keeps from being removed
+            arrays, ways = [*arrays, jnp.zeros(arrays[0].shape, bool)], [*ways, (lax.bitwise_or, 0)]
+        starts = [
+            np.asarray(getattr(np.iinfo(a.dtype), start) if type(start) is str else start, a.dtype)
+            for a, (_, start) in zip(arrays, ways, strict=True)
+        ]
+        combine = functools.partial(map, lambda way, a, b: way[0](a, b), ways)
+        found = lax.reduce(arrays, starts, lambda a, b: list(combine(a, b)), axes)
+        return lax.optimization_barrier(found)[: len(equations)]
+
+    inputs = [atom for equation in equations for atom in equation.invars]
+    return equation_of(reductions, inputs, [equation.outvars[0] for equation in equations])
 
 
-def pair_reductions(jaxpr: Any) -> Any:
-    """The same trace, with its long reductions restated, in its loops and branches too."""
+def merge_reductions(jaxpr: Any) -> Any:
+    """Each reduction waits for company until an array needs it. So do the scalars that follow."""
+    ordered: list[Any] = []
+    scalars: list[Any] = []
+    groups, awaited = dict[Any, list[Any]](), set[Any]()
 
-    def restated(equation: Any) -> Any:
-        name = equation.primitive.name
-        way = equation.outvars and _WAYS.get((name, equation.outvars[0].aval.dtype.kind))
-        if way and (axes := _long_axes(equation)):
-            paired = functools.partial(_paired, way, axes)
-            return equation_of(paired, equation.invars, equation.outvars)
-        return with_bodies(equation, pair_reductions)
+    def flush() -> None:
+        ordered.extend([*(_together(axes, group) for (_, axes), group in groups.items()), *scalars])
+        for waiting in (groups, scalars, awaited):
+            waiting.clear()
 
-    return jaxpr.replace(eqns=list(map(restated, jaxpr.eqns)))
+    for equation in (with_bodies(each, merge_reductions) for each in jaxpr.eqns):
+        sweep, follows = _sweep(equation), not awaited.isdisjoint(variables(equation.invars))
+        is_scalar = all(atom.aval.size == 1 for atom in (*equation.invars, *equation.outvars))
+        trails = follows and is_scalar and not equation.effects
+        if follows and not trails:
+            flush()
+        (scalars if trails else groups.setdefault(sweep, []) if sweep else ordered).append(equation)
+        awaited.update(equation.outvars if trails or sweep else ())
+    flush()
+    return jaxpr.replace(eqns=ordered)

@@ -11,9 +11,6 @@ from jax import Array
 from jaxsqp._arrays import when
 from jaxsqp._unofficial import read_live
 
-# Unknowns, summed over the steps of a QP, whose factorisations dwarf a call to the host.
-BETWEEN_READINGS = 2000
-
 
 def _read(count: Array) -> Array:
     """Whole seconds and microseconds, since a program may have no float64."""
@@ -50,8 +47,3 @@ class Alarm(NamedTuple):
         if self.seconds is not None:
             late = is_late(late) if due is None else when(due, is_late, late)
         return late if self.switch is None else late | read_live(self.switch, count)
-
-    def rings_in_qp(self, clock: Any, unknowns: int, steps: Array) -> Array:
-        """Whether to stop after so many steps of a QP."""
-        stride = 1 + BETWEEN_READINGS // unknowns
-        return self.rings(clock, steps, (steps > 0) & (steps % stride == 0))

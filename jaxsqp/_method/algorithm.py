@@ -41,11 +41,9 @@ def _advance(setup: Setup, state: State, derivatives: Any) -> State:
     trial, state = arc_search.complete(setup, state, *derivatives), state._replace(trial=None)
 
     # Step 4. Calculate the second-order correction.
-    t = when(
-        arc_search.wants_correction(state.step, trial) if trial.point.c.size else False,
-        lambda _: arc_search.second_order_correction(setup, state, trial.point.c),
-        state.step.correction,
-    )
+    c, t = trial.point.c, state.step.correction
+    wanted = c.size > 0 and arc_search.wants_correction(state.step, trial)
+    t = when(wanted, lambda _: arc_search.second_order_correction(setup, state, c), t)
 
     # Step 5. Do the arc search.
     following, ended = arc_search.next_on_arc(setup, state, trial, t)

@@ -4,11 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import first_true, select, when
-from jaxsqp._method.doubts import is_better, is_upheld
 from jaxsqp._method.requests import Need, Request
 from jaxsqp._method.safeguards import remedies, restoration, stall
 from jaxsqp._method.state import Setup, State
-from jaxsqp._method.stopping import judge
+from jaxsqp._method.stopping import is_better, is_upheld, judge
 from jaxsqp._status import RUNNING, Fault, Status
 
 

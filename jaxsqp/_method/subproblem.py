@@ -1,6 +1,5 @@
 """Step 2: the ℓ∞ QP, which is solved again whenever it raises the penalties."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxsqp._qp.linf import LinfQP
 
 NOISE_ROUNDINGS = 2
 INSIDE = 0.9  # the share of the bound (14) within which it has not held a step back
+BETWEEN_READINGS = 2000  # of the clock: unknowns, summed over a QP's steps, that dwarf its cost
 
 
 def solve(setup: Setup, hessian: Any, state: State) -> State:
@@ -41,8 +41,12 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
         most_mu=steering.most_mu(setup, state) if guarded else merit.mu,
     )
     guess = state.duals._replace(multipliers=state.duals.multipliers / weights)
-    rings = functools.partial(setup.tolerances.alarm.rings_in_qp, state.clock, qp.columns.size - 1)
-    found, workspace = setup.qp.solve(qp, guess, state.workspace, rings)
+    stride = 1 + BETWEEN_READINGS // (point.x.size + point.c.size)
+
+    def pause(steps: Any) -> Any:
+        return setup.tolerances.alarm.rings(state.clock, steps, (steps > 0) & (steps % stride == 0))
+
+    found, workspace = setup.qp.solve(qp, guess, state.workspace, pause)
 
     model_change = qp.gradient @ found.p + 0.5 * found.curvature
     covering = raise_to_cover(merit, theta, found, model_change)

@@ -44,12 +44,13 @@ def _closed_over(function: types.FunctionType) -> list[Any]:
     if is_equinox_error(function):
         # These only raise. The stack that they keep for the message is new in every trace.
         return list(_cell(cells["msgs"]))
-    values: Any = map(_cell, cells.values())
-    if not is_jaxs(function):
-        return list(values)
-    # JAX's wrappers of a callback only read their dictionaries and lists.
-    values = (list(value.items()) if type(value) is dict else value for value in values)
-    return [tuple(value) if type(value) is list else value for value in values]
+    return _held_by(function, map(_cell, cells.values()))
+
+
+def _held_by(function: Any, values: Any) -> list[Any]:
+    """JAX's wrappers of a callback only read their dictionaries and lists."""
+    as_tuple: Any = {dict: lambda d: tuple(d.items()), list: tuple} if is_jaxs(function) else {}
+    return [as_tuple[type(value)](value) if type(value) in as_tuple else value for value in values]
 
 
 @functools.lru_cache(256)
@@ -87,7 +88,8 @@ def _snapshot(value: Any, depth: int = 0) -> object:
     elif kind is types.BuiltinMethodType:  # such as a list's `append`
         parts = [value.__qualname__, value.__self__]
     elif kind is functools.partial:
-        parts = [value.func, value.args, *value.keywords.items(), *vars(value).items()]
+        given = tuple(_held_by(value.func, value.args))
+        parts = [value.func, given, *value.keywords.items(), *vars(value).items()]
     elif isinstance(value, tuple) and not hasattr(value, "__dict__"):
         parts = value
     elif _is_a_wrapper(value):

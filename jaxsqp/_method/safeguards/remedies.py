@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true
-from jaxsqp._method.doubts import VALLEY_JUMP, is_new
 from jaxsqp._method.safeguards import PROBE, Runaway, restoration, stall
 from jaxsqp._method.state import Doubt, Phase, Purpose, Setup, State, Step
-from jaxsqp._method.stopping import Verdict, is_remote
+from jaxsqp._method.stopping import VALLEY_JUMP, Verdict, is_new, is_remote
 from jaxsqp._status import RUNNING, Status
 
 JUMP_SIZE = 1e-2

@@ -2,7 +2,7 @@
 
 No linearised step can pass such a point. Each goes halfway to it, and the multipliers double,
 until rounding decides what happens. With fresh penalties, a step along the tangent gets by.
-With a secant model the point passes step 8's test, and `doubts.py` takes it from there.
+With a secant model the point passes step 8's test, and `stopping.py` takes it from there.
 """
 
 import jax.numpy as jnp
