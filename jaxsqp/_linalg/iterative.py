@@ -118,7 +118,7 @@ def refine(kkt: KKT, solve: Callable[[Array], Array], right: Array) -> Solution:
 
 
 def conjugate_gradients(kkt: KKT) -> Callable[[Array], Array]:
-    """Conjugate gradients along the rows. They damping NaN if H is not positive definite there.
+    """Conjugate gradients along the rows. They give NaN if H is not positive definite there.
 
     They cannot lessen the residual along a direction that curves downwards without finding one.
     """

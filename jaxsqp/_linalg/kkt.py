@@ -4,7 +4,7 @@
     [         J         −diag(damping) ] [y]  =  right
 
 What is factorised is a quasi-definite neighbour, which exists even if rows are dependent.
-`refinement.py` then solves the system itself, and says how well.
+`iterative.py` then solves the system itself, and says how well.
 """
 
 from typing import NamedTuple
