@@ -18,18 +18,9 @@ from benchmarks import cutest, disguise, hard_families, large_families
 from benchmarks.tables import print_table, progress
 from benchmarks.verdict import USUAL, grade, measure_with_multipliers, measurer
 from jaxsqp._arrays import select
-from jaxsqp._method import scales, stopping, update
-from jaxsqp._method.hessian import bfgs, exact
-from jaxsqp._method.safeguards import (
-    aiming,
-    funnel,
-    remedies,
-    restoration,
-    stall,
-    steering,
-    tangency,
-    trust_region,
-)
+from jaxsqp._method import scales, stopping, subproblem
+from jaxsqp._method.hessian import bfgs, newton
+from jaxsqp._method.safeguards import funnel, remedies, restoration, stall, steering, trust_region
 from jaxsqp._problem import staging
 from jaxsqp._problem.identity import Cache
 from jaxsqp._qp import wide
@@ -40,28 +31,21 @@ from jaxsqp._run import jax_loop, solver
 # Each rule's place, and what takes it when the rule is off: the paper's step, or another value.
 RULES = {
     "Trust region": (trust_region, "first_radius next_radius", lambda *_: np.inf),
-    "Interpolation": (trust_region, "interpolate", lambda step, _: step.alpha / 2),
+    "Interpolation": (trust_region, "interpolate", lambda state, _: state.step.alpha / 2),
     "Steering": (steering, "steer", lambda merit, *_: (merit, False)),
     "Raising μ in the QP": (steering, "most_mu", lambda _, state: state.merit.mu),
     "Relaxing the penalties": (steering, "relax", lambda _, merit, __: merit),
-    "Aiming inside a row": (aiming, "MARGIN_ROUNDINGS", 0),
-    "Aiming the correction": (aiming, "curvature_miss", lambda _point, _p, c: c),
+    "Aiming inside a row": (subproblem, "MARGIN_ROUNDINGS", 0),
     "Funnel": (funnel, "excuses", lambda *_: False),
-    "Looking past a tangency": (tangency, "watch", lambda state: (state.approach, False)),
-    "Augmented BFGS": (bfgs, "_augmented", lambda secant: secant.y),
+    "Looking past a tangency": (stopping, "DOUBLING", np.inf),
+    "The Hessian when the model is slow": (newton, "PATIENCE", 10**6),
     "Rescaling BFGS at each update": (bfgs, "LATER_SCALING", 1),
-    "A fresh H when a scale shrinks": (update, "RESCALED", np.inf),
     "Weighting a row again": (scales, "DRIFT", np.inf),
-    "A limit on a row's weight": (scales, "VANISHING", 0),
     "A wide region while the rows are unmet": (trust_region, "CUT_HARD", 1),
     "Kinks": (stall, "KINK", 0),
-    "A probe after a step that was cut hard": (stall, "CUT_HARD", 0),
-    "Forgetting curvature at a probe": (scales, "PROBE_DOUBT", np.inf),
     "Going back from a runaway": (remedies, "MOST_RETREATS", 0),
     "Restoring when the rows conflict twice": (restoration, "SAME_CONFLICT", np.inf),
-    "Fritz John points": (stopping, "OUTWEIGHS", np.inf),
-    "Narrow valleys": (stopping, "VALLEY_JUMP", 0),
-    "Least-squares multipliers": (exact, "refitted", lambda _, state: state),
+    "Least-squares multipliers": (newton, "refitted", lambda _, state: state),
     "Flattening a negative diagonal": (sides, "FLATTENING", np.inf),
     "Carrying the shift": (wide, "CARRIED", 0),
     "A partial step when steps are short": (interior, "SHORT", 0),

@@ -14,8 +14,7 @@ def camel(x):
 
 problem = {"ineq": lambda x: 0.25 - (x[0] - 0.2) ** 2 - (x[1] + 0.5) ** 2, "bounds": (-2, 2)}
 starts = np.random.default_rng(0).uniform(-2, 2, (300, 2))
-# Exact Hessians leave saddle points, where BFGS could stop.
-options = jaxsqp.Options(hessian="exact", history=True, max_iter=50)
+options = jaxsqp.Options(history=True, max_iter=50)
 results = jaxsqp.solve_batch(camel, starts, options=options, **problem)
 results = jax.tree.map(np.asarray, results)
 

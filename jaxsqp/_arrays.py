@@ -87,6 +87,13 @@ def with_entry(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+def irregular(like: Array) -> Array:
+    """Sizes from ½ to 1, of either sign, that have no symmetry."""
+    golden = jnp.arange(1, like.size + 1, dtype=jnp.uint32) * np.uint32(2654435769)
+    golden = golden.astype(like.dtype) / 2.0**32
+    return jnp.where(golden > 0.5, golden, golden - 1)
+
+
 def all_finite(*arrays: Array) -> Array:
     """Whether no entry of any array is NaN or infinite."""
     return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(array)) for array in arrays))
@@ -106,7 +113,9 @@ def first_true(*cases: tuple[Array, Array | float], otherwise: Array) -> Array:
 
 def when(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds, and otherwise `value` at no cost."""
-    return value if condition is False else lax.cond(condition, change, lambda same: same, value)
+    if isinstance(condition, bool):
+        return change(value) if condition else value
+    return lax.cond(condition, change, lambda same: same, value)
 
 
 def read_apart(array: Array, index: Array, axis: int = 0) -> Array:

@@ -53,7 +53,7 @@ class Options:
         tune_for_cpu: On a CPU, compile a solve into a few large kernels and solve a
             batch one problem after another. `False` runs the program that a GPU gets.
         scaling: Scale the objective, the rows and the tolerances to the problem.
-        safeguards: Steer the penalties, limit the steps, and recover from a stall.
+        safeguards: Steer the penalties, limit the steps, recover from stalls and leave saddles.
         mu: The first linear penalty parameter μ.
         nu: The first quadratic penalty parameter ν. Zero keeps it at zero, which gives the
             one-parameter penalty.

@@ -63,7 +63,7 @@ class Result:
         x: The solution, or after a failure the point that the status describes. It is shaped
             like `x0`.
         fun: The objective at `x`.
-        success: Whether the KKT conditions hold at `x`, to the tolerances.
+        success: Whether `x` is a local minimum, to the tolerances.
         status: An integer to compare with the members of `Status`.
         multipliers: The Lagrange multipliers, which are only estimates after a failure.
         violation: The largest violation of a constraint at `x`, in its own units.

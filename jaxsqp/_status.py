@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """Why a solve stopped. Compare it with `Result.status`, which is an integer array."""
 
     SUCCESS = 0
-    """The KKT conditions hold to the tolerances."""
+    """The KKT conditions hold to the tolerances, and the point is a local minimum."""
     MAX_ITER = 1
     """The iteration limit was reached."""
     INFEASIBLE = 2
@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 3
     """The objective keeps falling at feasible points of enormous size or value."""
     STALLED = 4
-    """No step makes progress, and the KKT conditions do not hold."""
+    """No step makes progress, and the point cannot be shown to be a minimum."""
     NONFINITE = 5
     """A value or a derivative is NaN or infinite at the start, or wherever a step leads."""
     INVALID_BOUNDS = 6
@@ -36,6 +36,7 @@ class Fault:
     START = -2  # x0 is not finite
     PATTERN = -3  # the Jacobian has entries that sparsity detection missed
     UNSOLVED = -4  # the result of `initial_result`
+    KINK = -5  # the gradient jumps
 
 
 REMARKS = {
@@ -43,15 +44,16 @@ REMARKS = {
         "The sparsity pattern that was detected is wrong: the functions have derivatives outside "
         'it. Start nearer the answer, or pass Options(structure="dense").'
     ),
+    Fault.KINK: (
+        "No step makes progress: x is on a kink, as of abs or at the tip of a cone written with "
+        "norm, unless a derivative rule is wrong. It may be the minimum. Make the functions smooth."
+    ),
     Fault.UNSOLVED: "Nothing has been solved yet. As a warm_start, this gives a cold start.",
 }
 
 ADVICE = {
     Status.SUCCESS: "The KKT conditions hold to the tolerances.",
-    Status.MAX_ITER: (
-        "The iteration limit was reached. Raise Options.max_iter, start again from result.x, "
-        'or try Options(hessian="exact").'
-    ),
+    Status.MAX_ITER: "The iteration limit was reached. Raise Options.max_iter, or go on from x.",
     Status.INFEASIBLE: (
         "No feasible point was found: x is a local minimum of the violation. The most violated "
         "constraint is {constraint}, by {violation:.3g}. Check its sign (ineq must be <= 0) and "
@@ -62,9 +64,8 @@ ADVICE = {
         "or constraints."
     ),
     Status.STALLED: (
-        "No step makes progress, and the KKT conditions do not hold. Check that the functions "
-        "are smooth (no abs, max or norm at zero), use float64, loosen Options.tol, or try "
-        'Options(hessian="exact").'
+        "No step makes progress, and x cannot be shown to be a minimum. Check that the functions "
+        "are smooth (no abs, max or norm at zero), use float64, or loosen Options.tol."
     ),
     Status.NONFINITE: (
         "{culprit} is NaN or infinite at x, or at every step from it. Check x0 and args, "

@@ -54,6 +54,9 @@ def stored(value: Any) -> Any:
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")
 
 
+stored_on_cpu = jax.jit(lambda x: lax.platform_dependent(x, cpu=stored, default=lambda same: same))
+
+
 def marked(jaxpr: Any, results: list[Any]) -> list[Any]:
     """Equations that give a trace's outputs as `results`, by one native function of XLA's CPU.
 

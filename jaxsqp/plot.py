@@ -4,19 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxsqp._problem.inputs import flat_bounds
 from jaxsqp._problem.layout import Layout, Variables, flatten
 from jaxsqp._problem.tracing import Outputs
 from jaxsqp._result import History, Result
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError("jaxsqp.plot needs matplotlib: pip install matplotlib") from error
 
 __all__ = ["convergence", "path"]
 

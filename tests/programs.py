@@ -63,8 +63,10 @@ def launches(compiled, *inputs):
 
     Those that only fill a buffer do not count.
     """
+    options = jax.profiler.ProfileOptions()
+    options.enable_hlo_proto = False  # or it writes out every program that the process holds
     with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder, create_perfetto_trace=True):
+        with jax.profiler.trace(folder, create_perfetto_trace=True, profiler_options=options):
             result = jax.block_until_ready(compiled(*inputs))
         [path] = Path(folder).rglob("perfetto_trace.json.gz")
         events = json.loads(gzip.decompress(path.read_bytes()))["traceEvents"]

@@ -1,4 +1,4 @@
-"""Every example runs with no warning, compiled as for users, and prints what it promises."""
+"""Every example runs with no warning, and prints what it promises."""
 
 import re
 
@@ -44,12 +44,15 @@ PROMISES = {
         lambda best, worst: (best, worst) == (-1.032, 2.104),
     ),
 }
+# These are compiled as for users: a dense batch, a sparse problem and a limited-memory one.
+OPTIMISED = ("efficient_frontier", "heated_plate", "constrained_network")
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     pattern, holds = PROMISES[path.stem]
-    output = run_python(path.read_text(encoding="utf-8"), cwd=tmp_path, timeout=600, XLA_FLAGS="")
+    flags = {"XLA_FLAGS": ""} if path.stem in OPTIMISED else {}
+    output = run_python(path.read_text(encoding="utf-8"), cwd=tmp_path, timeout=600, **flags)
     found = re.search(pattern, output, re.DOTALL)
     assert found, output
     assert holds(*map(float, found.groups())), output

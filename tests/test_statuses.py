@@ -77,7 +77,7 @@ def test_max_iter():
 
 def spoilt(x, shifts):
     """A negative shift makes one function's value NaN, and a zero makes its slope infinite."""
-    f, ineq, eq = (jnp.sqrt(x[0] + shifts[i]) for i in range(3))
+    f, ineq, eq = (jnp.sqrt(x[0] - jax.lax.stop_gradient(x[0]) + shifts[i]) for i in range(3))
     return jaxsqp.Outputs(f, ineq={"a": x, "b": jnp.stack([x[1], ineq])}, eq=eq - 1)
 
 

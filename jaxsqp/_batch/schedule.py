@@ -42,10 +42,8 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
     if not shown:
         yield lambda _: None
         return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+    from tqdm.auto import tqdm
+
     with tqdm(total=total, unit="solve") as bar:
         yield bar.update
 

@@ -11,7 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxsqp._kernels.eligibility import updates_in_place, weight
 from jaxsqp._kernels.reductions import merge_reductions
-from jaxsqp._kernels.tidying import with_waves_stored, without_repeats
+from jaxsqp._kernels.tidying import with_stored, without_repeats
 from jaxsqp._traces import edited, variables, with_bodies
 from jaxsqp._unofficial import marked, may_mark
 
@@ -57,10 +57,12 @@ def _cut(jaxpr: Any, size: float) -> Any:
     return jaxpr.replace(eqns=equations)
 
 
-def streamlined(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, restated to suit the kernels. It must hold none of a user's code."""
+def streamlined(function: Callable[..., T], *arguments: Any, kernels: bool = True) -> T:
+    """`function(*arguments)`, restated to suit XLA. It must hold none of a user's code."""
     if not may_mark():
         return function(*arguments)
+    if not kernels:
+        return edited(functools.partial(with_stored, flags=True), function, *arguments)
     return edited(lambda jaxpr: merge_reductions(without_repeats(jaxpr)), function, *arguments)
 
 
@@ -69,7 +71,7 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
     if not may_mark():
         return function(*arguments)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    for_cpu = _cut(with_waves_stored(without_repeats(closed.jaxpr)), size)
+    for_cpu = _cut(with_stored(without_repeats(closed.jaxpr)), size)
     cpu, other = jaxpr_as_fun(closed.replace(jaxpr=for_cpu)), jaxpr_as_fun(closed)
     outputs = lax.platform_dependent(*jax.tree.leaves(arguments), cpu=cpu, default=other)
     return jax.tree.unflatten(jax.tree.structure(shape), outputs)

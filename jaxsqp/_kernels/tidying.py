@@ -1,6 +1,7 @@
 """Edits of a trace that change no value, and so may be made to a user's code too."""
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
@@ -11,11 +12,11 @@ from jax.extend.core import Literal, Var
 
 from jaxsqp._kernels.eligibility import is_arithmetic
 from jaxsqp._traces import BODIES, edited, equation_of, live_equations, variables, with_bodies
-from jaxsqp._unofficial import stored
+from jaxsqp._unofficial import stored, stored_on_cpu
 
 _FREE = ("broadcast_in_dim", "iota")  # to repeat, but not to hand from kernel to kernel
+_LOGIC = {"and": 3, "or": 3, "convert_element_type": 0}  # uses. The last one steers a branch
 T = TypeVar("T")
-
 _BODIES = BODIES | {"custom_linear_solve": ("jaxprs",)}
 
 
@@ -51,16 +52,18 @@ def without_repeats(jaxpr: Any) -> Any:
     return jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))
 
 
-def with_waves_stored(jaxpr: Any) -> Any:
-    """XLA takes a sine or a cosine for cheap, and would copy it into every loop that it feeds."""
-    equations = []
+def with_stored(jaxpr: Any, flags: bool = False) -> Any:
+    """XLA on a CPU would copy a sine, a cosine or a much-used flag into each loop it feeds."""
+    equations, uses = [], Counter(variables(atom for each in jaxpr.eqns for atom in each.invars))
     for equation in jaxpr.eqns:
-        if equation.primitive.name in ("sin", "cos"):
-            between = [Var(equation.outvars[0].aval)]
-            equations.append(equation.replace(outvars=between))
-            equations.append(equation_of(stored, between, equation.outvars))
+        name, made = equation.primitive.name, equation.outvars
+        is_flag = flags and name in _LOGIC and equation.invars[0].aval.str_short() == "bool[]"
+        if name in ("sin", "cos") or (is_flag and uses[made[0]] > _LOGIC[name]):
+            between = [Var(made[0].aval)]
+            store = equation_of(stored_on_cpu if flags else stored, between, made)
+            equations += [equation.replace(outvars=between), store]
         else:
-            equations.append(with_bodies(equation, with_waves_stored))
+            equations.append(with_bodies(equation, functools.partial(with_stored, flags=flags)))
     return jaxpr.replace(eqns=equations)
 
 

@@ -23,7 +23,7 @@ BLOCK = 16_000  # columns
 Solve = Callable[[Array], Array]
 
 
-def factorise_dense(
+def dense(
     hessian: Any, jacobian: Dense, diagonal: Array, damping: Array, rounding: Array, units: Array
 ) -> tuple[Callable[[Array], Array], Array]:
     """A solver, and whether H is convex along the rows. `units` scales the system for pivoting."""
@@ -93,7 +93,7 @@ def _low_rank_border(hessian: LowRank, rows: Array, damping: Array) -> tuple[Arr
     return jnp.vstack([rows, hessian.added, hessian.removed]), jnp.concatenate([damping, *signs])
 
 
-def factorise_low_rank(
+def low_rank(
     hessian: LowRank, jacobian: Dense, diagonal: Array, damping: Array
 ) -> tuple[Solve, Array]:
     """A solver for a few dense rows, and that H is convex."""
@@ -110,7 +110,7 @@ def factorise_low_rank(
     return solve, jnp.asarray(True)
 
 
-def factorise_sparse(
+def sparse(
     hessian: Any, jacobian: Any, diagonal: Array, damping: Array, floors: Floors
 ) -> tuple[Solve, Array]:
     """A solver for sparse rows, and whether H is convex along them."""

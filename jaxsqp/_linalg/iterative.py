@@ -25,21 +25,6 @@ AIM, ACCEPTED = 2, 16  # roundings
 MOST_STEPS = 5000
 
 
-class Solution(NamedTuple):
-    """x and y, and how far they can be trusted."""
-
-    vector: Array
-    residual: Array  # the largest, as a share of the terms of its equation
-    amplification: Array  # of the right-hand side, which is at most the condition number
-
-    @property
-    def is_accurate(self) -> Array:
-        """The residual is rounding, and the system is not so near singular that this matters."""
-        eps = epsilon(self.vector)
-        error = jnp.maximum(self.residual, eps) * self.amplification
-        return (self.residual <= ACCEPTED * eps) & (error <= eps**0.25)
-
-
 def _term_sizes(kkt: KKT, units: Array, right: Array, vector: Array) -> Array:
     """For each equation, the size whose rounding its residual is entitled to.
 
@@ -92,8 +77,8 @@ class _Attempt(NamedTuple):
     residual: Array
 
 
-def refine(kkt: KKT, solve: Callable[[Array], Array], right: Array) -> Solution:
-    """The solution, with `solve` as an approximate inverse. It need not be linear."""
+def refine(kkt: KKT, solve: Callable[[Array], Array], right: Array) -> tuple[Array, Array]:
+    """The solution and whether it is accurate. `solve` is a rough inverse, linear or not."""
     n, units, eps = kkt.diagonal.size, kkt.units(), epsilon(right)
     # Squares of a tiny or huge right-hand side would leave the dtype's range.
     size = largest(units * right)
@@ -114,43 +99,62 @@ def refine(kkt: KKT, solve: Callable[[Array], Array], right: Array) -> Solution:
     found = lax.while_loop(lambda last: last[1], restart, (unsolved, size > 0, jnp.int32(1)))[0]
     scaled = jnp.where(units > 0, found.vector / units, 0)
     move = jnp.maximum(largest(scaled[:n]), 1)
-    return Solution(size * found.vector, found.residual, jnp.maximum(move, largest(scaled) / move))
+    # The residual must be rounding, and the system not so near singular that this matters.
+    error = jnp.maximum(found.residual, eps) * jnp.maximum(move, largest(scaled) / move)
+    return size * found.vector, (found.residual <= ACCEPTED * eps) & (error <= eps**0.25)
+
+
+class Descent(NamedTuple):
+    """Conjugate gradients along some rows, preconditioned by a diagonal."""
+
+    step: Array
+    image: Array  # H times it
+    residual: Array  # over the diagonal
+    direction: Array
+    square: Array  # of the residual
+    curved: Array  # upwards, along the last direction
+
+    @classmethod
+    def of(cls, residual: Array) -> "Descent":
+        zeros = jnp.zeros_like(residual)
+        return cls(zeros, zeros, residual, zeros, zeros[0], jnp.asarray(True))
+
+
+def descend(last: Descent, product: Array, diagonal: Array, project: Linear) -> Descent:
+    """From H times the direction. A residual along a downward curve shrinks only by meeting it."""
+    curvature, size = last.direction @ product, last.direction @ (diagonal * last.direction)
+    curved = curvature >= PIVOT_ROUNDINGS * epsilon(size) * size
+    share = jnp.where(curved & (curvature > 0), last.square / curvature, 0)
+    residual = project(last.residual - share * product / diagonal)
+    square = residual @ (diagonal * residual)
+    direction = residual + jnp.where(last.square > 0, square / last.square, 0) * last.direction
+    step, image = last.step + share * last.direction, last.image + share * product
+    return Descent(step, image, residual, direction, square, curved)
 
 
 def conjugate_gradients(kkt: KKT) -> Callable[[Array], Array]:
-    """Conjugate gradients along the rows. They give NaN if H is not positive definite there.
-
-    They cannot lessen the residual along a direction that curves downwards without finding one.
-    """
-    n, eps = kkt.diagonal.size, epsilon(kkt.damping)
-    model = kkt._replace(hessian=LowRank.of_diagonal(kkt.stiffness))
-    solve_model, _ = factorise(model)
+    """A solver by that method, which gives NaN unless H is positive definite along the rows."""
+    n, eps, diagonal = kkt.diagonal.size, epsilon(kkt.damping), kkt.stiffness
+    solve_model, _ = factorise(kkt._replace(hessian=LowRank.of_diagonal(diagonal)))
 
     def precondition(forces: Array) -> Array:
         return solve_model(jnp.pad(forces, (0, kkt.damping.size)))
 
-    def step(last: tuple[Array, ...]) -> tuple[Array, ...]:
-        vector, left, direction, size, count = last
-        forces, moves = kkt.times(direction)[:n], direction[:n]
-        curvature, least = moves @ forces, PIVOT_ROUNDINGS * eps * moves @ (kkt.stiffness * moves)
-        share = jnp.where(curvature > least, size / curvature, jnp.nan)
-        left = left - share * forces
-        following = precondition(left)
-        new_size = left @ following[:n]
-        turned = following + new_size / size * direction
-        return vector + share * direction, left, turned, new_size, count + 1
+    def step(last: Descent, product: Array) -> Descent:
+        return descend(last, product, diagonal, lambda move: precondition(diagonal * move)[:n])
 
     def solve(right: Array) -> Array:
         vector = solve_model(right)
         left = jnp.where(kkt.kept, right - kkt.times(vector), 0)[:n]
-        direction = precondition(left)
-        size = left @ direction[:n]
-        aim = eps * jnp.maximum(size, eps * vector[:n] @ (kkt.stiffness * vector[:n]))
-        first: tuple[Array, ...] = (vector, left, direction, size, jnp.int32(0))
-        vector, left, _, size, _ = lax.while_loop(
-            lambda last: (last[3] > aim) & (last[4] < MOST_STEPS), step, first
+        first = step(Descent.of(left / diagonal), 0 * left)
+        aim = eps * jnp.maximum(first.square, eps * vector[:n] @ (diagonal * vector[:n]))
+        found, _ = lax.while_loop(
+            lambda last: last[0].curved & (last[0].square > aim) & (last[1] < MOST_STEPS),
+            lambda last: (step(last[0], kkt.hessian.times(last[0].direction)), last[1] + 1),
+            (first, 0),
         )
         # What is left lies across the rows, where the multipliers take it up.
-        return jnp.where(size <= aim, vector + precondition(left).at[:n].set(0), jnp.nan)
+        vector += precondition(left - found.image).at[:n].set(found.step)
+        return jnp.where(found.square <= aim, vector, jnp.nan)
 
     return solve

@@ -7,18 +7,13 @@ What is factorised is a quasi-definite neighbour, which exists even if rows are 
 `iterative.py` then solves the system itself, and says how well.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon
-from jaxsqp._linalg.factorisations import (
-    Solve,
-    factorise_dense,
-    factorise_low_rank,
-    factorise_sparse,
-)
+from jaxsqp._arrays import epsilon, irregular, length, repeat, tiny
+from jaxsqp._linalg.factorisations import Solve, dense, low_rank, sparse
 from jaxsqp._linalg.matrices import Dense, Jacobian, LowRank, Symmetric
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 
@@ -61,25 +56,57 @@ class KKT(NamedTuple):
         return jnp.where(kept, jnp.append(forces, self.jacobian.times(x) - self.damping * y), 0)
 
 
+def holding(hessian: Any, jacobian: Jacobian, pinned: Array, rows: Array, stiffness: Array) -> KKT:
+    """The system in which just these variables and rows are held."""
+    both = (jnp.where(off, jnp.inf, 0).astype(stiffness.dtype) for off in (pinned, ~rows))
+    return KKT(hessian, jacobian, next(both), next(both), stiffness)
+
+
 def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> tuple[Solve, Array]:
     """A solver of the neighbour, and whether H is convex along the rows as far as rounding tells.
 
     A sparse factorisation can keep either nearly dependent rows sharp, or the flat directions of H.
     """
     hessian, jacobian, eps, kept = kkt.hessian, kkt.jacobian, epsilon(kkt.damping), kkt.kept
-    compliance, dense = kkt.compliance(), isinstance(jacobian, Dense)
+    compliance, is_dense = kkt.compliance(), isinstance(jacobian, Dense)
     damping = jnp.minimum(kkt.damping, compliance / eps**2)
-    damping += dense * eps**REGULARISATION * compliance
+    damping += is_dense * eps**REGULARISATION * compliance
     diagonal = jnp.minimum(kkt.diagonal, kkt.stiffness / eps**2)
     if not isinstance(jacobian, Dense):
         floors = Floors.of(kkt.stiffness, compliance, sharp_rows)
-        solve, convex = factorise_sparse(hessian, jacobian, diagonal, damping, floors)
+        solve, convex = sparse(hessian, jacobian, diagonal, damping, floors)
     elif isinstance(hessian, LowRank) and damping.size + 2 * len(hessian.added) < diagonal.size:
-        solve, convex = factorise_low_rank(hessian, jacobian, diagonal, damping)
+        solve, convex = low_rank(hessian, jacobian, diagonal, damping)
     else:
         # What eliminating the rows adds to a pivot has this rounding, which must not pass for a
         # downward curve.
         added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / damping)
         rounding = PIVOT_ROUNDINGS * eps * added
-        solve, convex = factorise_dense(hessian, jacobian, diagonal, damping, rounding, kkt.units())
+        solve, convex = dense(hessian, jacobian, diagonal, damping, rounding, kkt.units())
     return lambda right: jnp.where(kept, solve(jnp.where(kept, right, 0)), 0), convex
+
+
+def project(jacobian: Jacobian, scale: Array, weights: Array, right: Array) -> Array:
+    """Solve the system in which H is the identity in units of `scale`, with these weights."""
+    (of_bounds, of_rows), stiffness = jnp.split(weights, [scale.size]), scale**-2
+    damping = jnp.where(of_rows > 0, jacobian.row_sizes(scale) ** 2 / of_rows, jnp.inf)
+    kkt = KKT(LowRank.of_diagonal(stiffness), jacobian, stiffness * of_bounds, damping, stiffness)
+    solve, _ = factorise(kkt, sharp_rows=True)
+    return repeat(2, lambda _, last: last + solve(right - kkt.times(last)), 0 * right)
+
+
+def is_strict(kkt: KKT, solve: Solve) -> Array:
+    """Whether inverse iteration finds H to curve upwards even along its flattest free direction.
+
+    The factors cannot tell zero, or a slightly negative curvature, from their own rounding.
+    """
+    root, eps = jnp.sqrt(kkt.stiffness), epsilon(kkt.stiffness)
+
+    def iterate(_: Array, last: Array) -> Array:
+        force = root * last / jnp.maximum(length(last), tiny(last))
+        return root * solve(jnp.pad(force, (0, kkt.damping.size)))[: root.size]
+
+    move = repeat(2, iterate, irregular(root))
+    curvature, square = (move / root) @ kkt.hessian.times(move / root), move @ move
+    # Where the rows leave no freedom, the move is only rounding.
+    return (curvature > PIVOT_ROUNDINGS * eps * square) | (square < eps**0.25)

@@ -52,12 +52,6 @@ class Factored(NamedTuple):
     root: Array
     inverse_root: Array
 
-    def times(self, vector: Array) -> Array:
-        return (self.root @ vector) @ self.root
-
-    def diagonal(self) -> Array:
-        return jnp.sum(self.root**2, axis=0)
-
     def in_full(self) -> Array:
         return self.root.T @ self.root
 
@@ -88,15 +82,9 @@ class LowRank(NamedTuple):
 class Products(NamedTuple):
     """A `Symmetric` that is too large to store."""
 
-    product: Callable[[Array], Array]
-    estimate: Array  # of the size of the diagonal
-
-    def times(self, vector: Array) -> Array:
-        return self.product(vector)
-
-    def diagonal(self) -> Array:
-        return self.estimate
+    times: Callable[[Array], Array]
+    diagonal: Callable[[], Array]  # only its size, estimated
 
 
 Jacobian = Dense | SparseJacobian
-Symmetric = Dense | Factored | LowRank | Products | SparseHessian
+Symmetric = Dense | LowRank | Products | SparseHessian

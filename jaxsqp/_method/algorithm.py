@@ -16,18 +16,17 @@ from typing import Any
 
 from jaxsqp._arrays import when
 from jaxsqp._method import arc_search, decision, subproblem, update
-from jaxsqp._method.hessian import exact
+from jaxsqp._method.hessian import newton
 from jaxsqp._method.requests import Need, Request
 from jaxsqp._method.state import Setup, State
 
 
-def _propose(setup: Setup, state: State, hessian: Any) -> State:
+def _propose(setup: Setup, state: State, hessian: Any, solving: Any) -> State:
     # Step 2. Solve the ℓ∞ QP.
-    solving = state.step.pending
     state = when(solving, functools.partial(subproblem.solve, setup, hessian), state)
 
     # Step 8's test is made here, where x has multipliers of its own.
-    return decision.test(setup, state, proposed=solving & ~state.step.pending)
+    return decision.test(setup, state, hessian, proposed=solving & ~state.step.pending)
 
 
 def _attempt(setup: Setup, state: State, values: Any) -> State:
@@ -64,14 +63,14 @@ def step(setup: Setup, state: State, reply: Any) -> tuple[State, Request]:
     """The state after the reply to its request, and the next request."""
     match state.request.need:
         case Need.HESSIAN:
-            state = _propose(setup, state, exact.damped(setup, state, reply))
+            state = _propose(setup, *newton.receive(setup, state, reply))
         case Need.VALUES:
             state = _attempt(setup, state, reply)
-        case Need.DERIVATIVES if isinstance(setup.model, exact.Exact):
-            state = exact.asking(_advance(setup, state, reply))
+        case Need.DERIVATIVES if setup.options.safeguards or setup.is_exact:
+            state = newton.asking(setup, _advance(setup, state, reply))
         case Need.DERIVATIVES:
             state = _advance(setup, state, reply)
-            state = _propose(setup, state, state.hessian.matrix)
+            state = _propose(setup, state, state.hessian.matrix, state.step.pending)
         case Need.REPORT:
             state = _conclude(setup, state, reply)
     return state, state.request

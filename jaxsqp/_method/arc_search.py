@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxsqp._arrays import all_finite, epsilon, largest, length, position
 from jaxsqp._method.requests import Need, Request
-from jaxsqp._method.safeguards import aiming, funnel, trust_region
+from jaxsqp._method.safeguards import funnel, trust_region
 from jaxsqp._method.state import Point, Purpose, Setup, State, Step, Trial
 from jaxsqp._status import Fault
 
 SLACK_ROUNDINGS = 10
+MOST_MISFIT = 0.4  # of a step that passes on the gradient's evidence
 MAX_TRIALS = 100  # the paper has no limit, but with NaN or rounding no α need pass
 
 
@@ -21,8 +22,7 @@ def _merit_rounding(state: State, theta: Array) -> Array:
     multipliers = state.duals.multipliers
     blur = point.rounding(scales.variables, SLACK_ROUNDINGS)
     rows = largest(jnp.where(multipliers != 0, merit.row_weights * point.row_change(blur), 0))
-    # A function that cancels large terms is noisier than its value and gradient show.
-    values = merit.objective_weight * jnp.abs(point.f) + merit.penalty(theta) + scales.hidden
+    values = merit.objective_weight * jnp.abs(point.f) + merit.penalty(theta)
     # However coarse x is, a large rise in f is real.
     most = epsilon(blur) ** (1 / 3) * jnp.maximum(jnp.abs(point.f), scales.f)
     of_f = jnp.minimum(jnp.abs(point.gradient) @ blur, most)
@@ -54,13 +54,18 @@ def attempt_step(setup: Setup, state: State, f: Array, c: Array) -> Trial:
     sufficient = achieved >= setup.options.rho * step.alpha * step.decrease - slack
     excused = ~sufficient & (setup.options.safeguards and funnel.excuses(state, f, c, new_theta))
     most = jnp.where(step.capped, theta, jnp.maximum(theta, state.runaway.ceiling))
-    passed = (step.purpose != Purpose.DESCEND) | ((sufficient | excused) & (new_theta <= most))
+    # Near a solution, noise in f can hide what Newton's step gains. The gradient then decides.
+    hidden = jnp.maximum(step.decrease, -achieved) <= epsilon(f) ** (1 / 3) * jnp.abs(point.f)
+    provisional = state.newton.due & merit.optimising & step.inelastic & (step.decrease > 0)
+    provisional &= (hidden | step.is_short) & (step.trials == 0) & ~(sufficient | excused)
+    passed = (sufficient | excused | (provisional & setup.options.safeguards)) & (new_theta <= most)
+    passed |= step.purpose != Purpose.DESCEND
     passed &= made & all_finite(_arc(step), f, c)
     # The slack allows for the worst. Rounding seldom gives the very decrease that was predicted.
     foreseen = jnp.abs(achieved - step.alpha * step.decrease) < achieved / 2
     foreseen &= point.f - f > SLACK_ROUNDINGS * epsilon(f) * jnp.abs(f)
     descended = excused | (achieved > slack) | foreseen
-    return Trial((f, c), made, passed, excused, achieved, descended, state.progress.fault)
+    return Trial((f, c), made, passed, excused, achieved, descended, provisional)
 
 
 def complete(setup: Setup, state: State, gradient: Array, jacobian: Any, missed: Array) -> Trial:
@@ -75,8 +80,20 @@ def complete(setup: Setup, state: State, gradient: Array, jacobian: Any, missed:
     # The padded rows have no numbers.
     first, padding = position(blame), c.size - setup.sizes.m
     fault = jnp.where(jnp.any(blame > 0), first - padding * (first > c.size), Fault.NONE)
-    fault = jnp.where(trial.made, jnp.where(missed, Fault.PATTERN, fault), trial.fault)
-    return trial._replace(point=Point(x, f, c, gradient, jacobian), fault=fault)
+    fault = jnp.where(trial.made, jnp.where(missed, Fault.PATTERN, fault), state.progress.fault)
+    old, step, s = state.point, state.step, x - state.point.x
+    met = state.duals.multipliers @ (jacobian.times(s) - old.jacobian.times(s))
+    met += (gradient - old.gradient) @ s
+    modelled, slope = step.alpha**2 * step.curvature, step.alpha * old.gradient @ s
+    size = largest(jnp.stack([met, modelled, slope]))
+    misfit = jnp.where(size > 0, (modelled - met) / size, 0)
+    # A leap onto a plateau, where f's slope underflows, would leave no way on.
+    level = largest(gradient) < epsilon(f) ** 2 * largest(old.gradient) * setup.options.safeguards
+    leapt = level & (jnp.abs(4 * (f - old.f) / (old.gradient @ s) - 2) > 1) & state.merit.optimising
+    leapt &= step.purpose == Purpose.DESCEND
+    refused = leapt | (trial.provisional & ~(jnp.abs(misfit) < MOST_MISFIT))
+    point = Point(x, f, c, gradient, jacobian)
+    return trial._replace(point=point, passed=trial.passed & ~refused, fault=fault, misfit=misfit)
 
 
 def second_order_correction(setup: Setup, state: State, c: Array) -> Array:
@@ -86,7 +103,8 @@ def second_order_correction(setup: Setup, state: State, c: Array) -> Array:
     pinned = at_lower & (point.x + p - setup.lower <= 1e-3 * scale)
     pinned |= at_upper & (setup.upper - point.x - p <= 1e-3 * scale)
     scale = scale if setup.options.scaling else jnp.ones_like(p)
-    miss = aiming.curvature_miss(point, p, c) if setup.options.safeguards else c
+    # While ζ > 0 the QP aimed at ζ and not at 0, and only its miss is of second order.
+    miss = c - (point.c + point.jacobian.times(p)) if setup.options.safeguards else c
     t = setup.qp.shortest(point.jacobian, rows, jnp.where(pinned, 0, scale), -miss)
     # A correction of rounding size, as linear rows give, would only repeat the trial.
     rounding = SLACK_ROUNDINGS * epsilon(p) * jnp.minimum(jnp.abs(point.x + p), scale)
@@ -103,15 +121,11 @@ def next_on_arc(setup: Setup, state: State, trial: Trial, t: Array) -> tuple[Ste
     """Step 5: the next α, and whether the search has ended, with a point or without one."""
     point, step, scales = state.point, state.step, state.scales
     retry_unit_step = (wants_correction(step, trial) & jnp.any(t != 0)) | (step.alpha == 0)
-    guarded = setup.options.safeguards
-    shorter = trust_region.interpolate(step, trial.achieved) if guarded else step.alpha / 2
+    shorter = trust_region.interpolate(state, trial) if setup.options.safeguards else step.alpha / 2
     alpha = jnp.where(retry_unit_step, 1, shorter)
     eps = epsilon(alpha)
     moves = jnp.any(alpha * jnp.abs(step.p) > eps * (jnp.abs(point.x) / 4 + eps * scales.variables))
     hopeless = ~moves | (step.trials >= MAX_TRIALS) | (trial.fault == Fault.PATTERN)
-    following = step._replace(
-        correction=t,
-        alpha=jnp.where(trial.made, alpha, step.alpha),
-        trials=step.trials + trial.made,
-    )
+    alpha = jnp.where(trial.made, alpha, step.alpha)
+    following = step._replace(correction=t, alpha=alpha, trials=step.trials + trial.made)
     return following, trial.made & (trial.accepted | hopeless)

@@ -1,19 +1,22 @@
 """Step 8: whether to halt at a point, and then whether to stop or try a remedy."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import first_true, select, when
+from jaxsqp._arrays import epsilon, first_true, select, when
+from jaxsqp._method.hessian import newton
 from jaxsqp._method.requests import Need, Request
 from jaxsqp._method.safeguards import remedies, restoration, stall
-from jaxsqp._method.state import Setup, State
-from jaxsqp._method.stopping import is_better, is_upheld, judge
+from jaxsqp._method.state import Outcome, Setup, State
+from jaxsqp._method.stopping import judge
 from jaxsqp._status import RUNNING, Fault, Status
 
 
-def test(setup: Setup, state: State, proposed: Array) -> State:
-    """Judge the point, which last only if step 2 has just `proposed` a step from it."""
-    verdict, last = judge(setup, state), state.progress
+def test(setup: Setup, state: State, hessian: Any, proposed: Array) -> State:
+    """Judge the point, which lasts only if step 2 has just `proposed` a step from it."""
+    verdict, last = judge(setup, state, hessian), state.progress
     late = setup.tolerances.alarm.rings(state.clock, last.nfev)
     here, late = verdict.outcome, late & state.evaluated & (state.status == RUNNING)
     due = (proposed | late) & (last.nit >= last.reported)
@@ -23,43 +26,54 @@ def test(setup: Setup, state: State, proposed: Array) -> State:
     return state._replace(request=report, tested=(verdict, proposed, late), progress=last)
 
 
+def _is_better(one: Outcome, other: Outcome) -> Array:
+    """Whether one point is clearly better than the other: feasible first, and then lower."""
+    margin = epsilon(other.f) ** 0.5
+    # Beside a cusp, a violation within the tolerance can buy a visible fall in f.
+    bought = jnp.where(one.optimal, 0, jnp.sum(jnp.abs(other.multipliers)) * one.violation)
+    unclear = jnp.where(other.optimal, other.noise + one.noise + bought, margin * jnp.abs(other.f))
+    lower = one.feasible & (one.f < other.f - unclear)
+    closer = one.feasible | (one.violation < (1 - margin) * other.violation)
+    return jnp.where(other.feasible, lower, closer)
+
+
 def decide(setup: Setup, state: State, stop: Array) -> State:
     """At a halt, set the status or a remedy's step, and choose the point to end with."""
     (verdict, judged, late), saved = state.tested, state.best
-    here, starved = verdict.outcome, restoration.is_starved(setup, state)
+    # The alarm does not wait for the point to have multipliers of its own.
+    here = verdict.outcome._replace(optimal=verdict.outcome.optimal & judged)
+    better, worse = _is_better(here, saved), _is_better(saved, here)
     interruption = first_true(
-        (state.progress.nit >= setup.tolerances.max_iter, Status.MAX_ITER),
+        ((state.progress.nit >= setup.tolerances.max_iter) & ~verdict.unsure, Status.MAX_ITER),
         (stop, Status.STOPPED),
         (late, Status.TIME_LIMIT),
         otherwise=jnp.int32(RUNNING),
     )
-    restored = verdict.feasible & ~state.merit.optimising
-    due = here.optimal | verdict.level | verdict.diverged | restored | state.stall.unanswered
-    due |= (starved & ~verdict.feasible) | (interruption != RUNNING)
+    starved, restored = restoration.is_starved(setup, state), ~state.merit.optimising
+    due = here.optimal | verdict.level | verdict.diverged | state.stall.unanswered
+    due |= jnp.where(verdict.feasible, restored, starved) | verdict.crawling
+    respond = remedies.remedy if setup.options.safeguards else remedies.give_up
 
     def halt(state: State) -> State:
-        respond = remedies.remedy if setup.options.safeguards else remedies.give_up
-        state = respond(setup, state._replace(best=saved), verdict, starved)
-        # The alarm does not wait for the point to have multipliers of its own.
-        found = here._replace(optimal=here.optimal & judged)
+        # A point in doubt gives way to a lower one, or to one as low that is in less doubt.
+        new = jnp.where(saved.optimal, better, here.optimal)
+        surer = here.optimal & (here.doubt < saved.doubt) & ~worse
+        best, jumps = select(new | surer, here, state.best), jnp.where(new, 0, state.jumps)
+        state = respond(setup, state._replace(best=best, jumps=jumps), verdict, starved)
         status = jnp.where(judged, state.status, RUNNING)
-        interrupted = (status == RUNNING) & (interruption != RUNNING)
-        status = jnp.where(interrupted, interruption, status)
-        not_finite = (status == Status.STALLED) & (state.progress.fault != Fault.NONE)
-        status = jnp.where(not_finite, jnp.int32(Status.NONFINITE), status)
-        latest = found.optimal | (status == Status.UNBOUNDED)
-        latest |= interrupted & (status != Status.TIME_LIMIT)
-        keep = jnp.where(saved.optimal, ~is_better(found, saved), ~latest & is_better(saved, found))
-        best = select(keep, saved, found)
         status = first_true(
-            ((status != RUNNING) & is_upheld(best, found, interrupted), Status.SUCCESS),
-            (best.optimal & (status != RUNNING) & ~interrupted, Status.STALLED),
+            (status == RUNNING, interruption),
+            (best.optimal, Status.SUCCESS),
+            ((status == Status.STALLED) & (state.progress.fault != Fault.NONE), Status.NONFINITE),
             otherwise=status,
         )
-        return state._replace(status=status, best=best)
+        latest = jnp.isin(status, jnp.array([Status.UNBOUNDED, Status.MAX_ITER, Status.STOPPED]))
+        return state._replace(status=status, best=select(latest & ~best.optimal, here, best))
 
-    # A KKT point that was left for a jump gives way only to a lower point.
-    better = is_better(here, saved)
-    best = select(judged & jnp.where(saved.optimal, better, ~is_better(saved, here)), here, saved)
-    record = select(judged, stall.credit(state.stall, verdict.error, better), state.stall)
-    return when((judged & due) | late, halt, state._replace(tested=None, best=best, stall=record))
+    counted = state.newton._replace(slow_steps=verdict.slow_steps)
+    records = stall.credit(state.stall, verdict.error, better), counted
+    record, counted = select(judged, records, (state.stall, state.newton))
+    best = select((judged | late) & ~saved.optimal & ~worse, here, saved)
+    state = state._replace(tested=None, best=best, stall=record, newton=counted)
+    state = select(judged & verdict.unsure & ~here.optimal, newton.review(state), state)
+    return when((judged & (due | (interruption != RUNNING))) | late, halt, state)

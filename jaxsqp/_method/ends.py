@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import all_finite, epsilon, first_true, largest, select
+from jaxsqp._arrays import all_finite, epsilon, first_true, irregular, largest, select
 from jaxsqp._method import state as parts
 from jaxsqp._method.arc_search import next_request
+from jaxsqp._method.hessian import newton
 from jaxsqp._method.requests import Need, Request
-from jaxsqp._method.safeguards import Approach, Restoration, Runaway, Stall, funnel, remedies
+from jaxsqp._method.safeguards import Restoration, Runaway, Stall, funnel, remedies
 from jaxsqp._method.scales import guess_scales
 from jaxsqp._method.state import Merit, Outcome, Progress, Purpose, Setup, State
 from jaxsqp._qp.linf import Duals
 from jaxsqp._status import RUNNING, Fault, Status
 
-LASTING_SCALES = ("variables", "widest", "curvature", "f", "guessed")
+LASTING_SCALES = ("variables", "widest", "f", "guessed")
 
 
 class Carryover(NamedTuple):
@@ -55,17 +56,18 @@ def start(setup: Setup, x0: Array, rows: Array, jacobian: Any) -> State:
     scales, is_variable = guess_scales(x, rows.size), setup.sizes.is_variable(x)
     at_lower, at_upper = is_variable & (x == lower), is_variable & (x == upper)
     duals = Duals.guess(at_lower, at_upper, rows, setup.sizes.is_eq(rows))
-    # A bound is often where a logarithm or a root ends, so a start on one may step inside.
-    inside = remedies.inward(setup, x, remedies.irregular(x), remedies.JUMP_SIZE * scales.variables)
-    step = parts.Step.of(Purpose.RESTART, jnp.where(at_lower | at_upper, inside, 0))
+    # A start is often on a kink, or on a bound where a logarithm ends, so it may step aside.
+    inside = remedies.inward(setup, x, irregular(x), remedies.JUMP_SIZE * scales.variables)
+    step = parts.Step.of(Purpose.RESTART, inside)
     failures = (~valid, Status.INVALID_BOUNDS), (~all_finite(x), Status.NONFINITE)
     dtypes = {bool: bool, int: jnp.int32, float: x.dtype}
-    kept = (0.0, funnel.FIRST_WIDTH, Stall(), Restoration(), Runaway(), Approach())
+    kept = (0.0, funnel.FIRST_WIDTH, Stall(), Restoration(), Runaway(), 0)
     return State(
         next_request(setup, x, step),
         parts.Point(x, nan, rows, zeros, jacobian),
         no,
-        setup.model.fresh(jnp.ones_like(x), rows),
+        setup.model.fresh(jnp.ones_like(x)),
+        newton.first(setup, x, rows),
         Merit(one, one, jnp.ones_like(rows), none + parts.Phase.OPTIMISE),
         duals,
         step,
@@ -87,12 +89,13 @@ def resume(setup: Setup, cold: State, warm: WarmStart) -> State:
     if kept is None:
         duals = Duals.guess(*cold.duals.members()[:2], multipliers, setup.sizes.is_eq(multipliers))
         return select(usable, cold._replace(duals=duals), cold)
-    hessian, sound = setup.model.resumed(kept.hessian, multipliers)
+    hessian, sound = setup.model.resumed(kept.hessian)
     # The earlier solve may have had other options.
     nu = kept.merit.nu if setup.options.nu else 0 * kept.merit.nu
     weights = (kept if setup.options.scaling else cold).merit.row_weights
     state = cold._replace(
         hessian=hessian,
+        newton=cold.newton._replace(multipliers=multipliers),
         merit=kept.merit._replace(nu=nu, row_weights=weights),
         duals=Duals(multipliers, jnp.hstack([kept.held_bounds, kept.held_rows])),
         step=cold.step._replace(purpose=jnp.where(sound, Purpose.RESUME, cold.step.purpose)),
@@ -121,21 +124,18 @@ def ask_gradient(state: State) -> Request:
     return Request(Need.GRADIENT, wanted, state.best.x, weights, state.scales.variables)
 
 
-def _is_stationary(setup: Setup, state: State, pull: Array) -> Array:
-    best, terms = state.best, state.point.row_terms(state.best.multipliers)
-    slope = jnp.maximum(largest(best.gradient), largest(state.scales.curvature))
-    allowed = setup.tolerances.tol * slope + 1e3 * epsilon(pull) * (largest(terms) + slope)
-    free = jnp.where(best.bound_multipliers == 0, pull, 0)
-    wrong_way = jnp.where(pull * best.bound_multipliers > 0, pull, 0)
-    return largest(free + wrong_way) <= 2 * best.stationarity + allowed
-
-
 def finish(setup: Setup, state: State, pull: Array | None) -> Answer:
     """The answer. If `pull` replies to that request, it must bear out a success."""
-    status = state.status
-    culprit = jnp.where(status == Status.INFEASIBLE, state.best.worst_row, state.progress.fault)
+    status, best = state.status, state.best
+    culprit = jnp.where(status == Status.INFEASIBLE, best.worst_row, state.progress.fault)
+    kinked = (status == Status.STALLED) & (culprit == Fault.NONE) & state.stall.kinked
+    culprit = jnp.where(kinked, Fault.KINK, culprit)
     if pull is not None:
-        misled = (status == Status.SUCCESS) & ~_is_stationary(setup, state, pull)
+        slope = largest(best.gradient) + state.scales.slope / largest(state.scales.variables)
+        terms = largest(state.point.row_terms(best.multipliers)) + slope
+        allowed = 2 * best.stationarity + setup.tolerances.tol * slope + 1e3 * epsilon(pull) * terms
+        unheld = jnp.where(pull * best.bound_multipliers >= 0, pull, 0)
+        misled = (status == Status.SUCCESS) & ~(largest(unheld) <= allowed)
         status = jnp.where(misled, jnp.int32(Status.STALLED), status)
         culprit = jnp.where(misled, Fault.PATTERN, culprit)
-    return Answer(state.best, status, state.progress, culprit, Carryover.of(state))
+    return Answer(best, status, state.progress, culprit, Carryover.of(state))

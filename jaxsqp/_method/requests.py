@@ -26,3 +26,4 @@ class Request(NamedTuple):
     weights: Any = None
     scale: Any = None  # of each variable, for finite differences
     figures: Any = None  # the iteration, and the other fields of a `History`
+    directions: Any = None  # as rows, if its products with them will do for the Hessian

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import Sizes, epsilon, largest
+from jaxsqp._linalg.iterative import Descent
 from jaxsqp._linalg.matrices import Jacobian
 from jaxsqp._method.alarm import Alarm
-from jaxsqp._method.hessian import HessianModel
+from jaxsqp._method.hessian import Exact, HessianModel
 from jaxsqp._method.requests import Request
-from jaxsqp._method.safeguards import Approach, Restoration, Runaway, Stall
+from jaxsqp._method.safeguards import Restoration, Runaway, Stall
 from jaxsqp._options import Options
 from jaxsqp._qp.linf import Duals, QPSolver
 from jaxsqp._status import Fault
@@ -44,6 +45,11 @@ class Setup:
     options: Options = dataclasses.field(metadata={"static": True})
     model: HessianModel = dataclasses.field(metadata={"static": True})
     qp: QPSolver = dataclasses.field(metadata={"static": True})
+    refits: bool = dataclasses.field(metadata={"static": True})  # the multipliers of equalities
+
+    @property
+    def is_exact(self) -> bool:
+        return isinstance(self.model, Exact)
 
     def violations(self, c: Array) -> Array:
         return jnp.where(self.sizes.is_eq(c), jnp.abs(c), jnp.maximum(c, 0))
@@ -65,18 +71,14 @@ class Point(NamedTuple):
         """|J|ᵀ|λ|: the size of the rows' terms in each entry of ∇L."""
         return self.jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers))
 
-    def balanced_slopes(self, row_terms: Array) -> Array:
-        """As much of each slope of f as the rows take up. Other variables may be far steeper."""
-        return jnp.minimum(jnp.abs(self.gradient), row_terms)
-
     def rounding(self, scale: Array, roundings: float | Array) -> Array:
         """How far x may be off: its own rounding, and more for the arithmetic that uses it."""
         size = jnp.abs(self.x)
         return epsilon(size) * (size + (roundings - 1) * jnp.minimum(size, scale))
 
-    def row_sizes(self, row_slopes: Array) -> Array:
-        """Each row's slope, or its value if that is more."""
-        return jnp.maximum(row_slopes, jnp.abs(self.c))
+    def row_sizes(self, scale: Array) -> Array:
+        """Each row's change when a variable moves by its scale, or its value if that is more."""
+        return jnp.maximum(self.jacobian.row_sizes(scale), jnp.abs(self.c))
 
     def row_change(self, move: Array) -> Array:
         """The most that each row changes when each variable changes by its `move`."""
@@ -126,8 +128,6 @@ class Purpose:
     JUMP = 1  # move by p whatever becomes of Φ, and start afresh
     RESTART = 2  # start afresh at x, and move by p only if something is not finite there
     RESUME = 3  # the same, but with what a warm start brought
-    PROBE = 4  # measure the curvature along p without moving
-    TANGENT = 5  # start afresh at x, and keep the small new penalties for one step
 
 
 class Step(NamedTuple):
@@ -138,7 +138,9 @@ class Step(NamedTuple):
     p: Array
     zeta: Array
     decrease: Array  # Ψ(0) − Ψ(p)
+    curvature: Array  # pᵀHp
     capped: Array  # the cap made step 2 alter the penalties, so θ may not rise
+    is_short: Array  # within √tol of each variable's scale
     nonconvex: Array
     inelastic: Array  # the QP aimed at ζ = 0, so its multipliers are no mere echo of μ
     shortfall: Array  # the violation that the rows force, when neither μ nor the region does
@@ -151,8 +153,8 @@ class Step(NamedTuple):
     def of(cls, purpose: Array | int, p: Array) -> "Step":
         """A step that no QP has proposed."""
         zero, none, no = jnp.zeros((), p.dtype), jnp.int32(0), jnp.asarray(False)
-        alpha = jnp.where((purpose == Purpose.RESTART) | (purpose == Purpose.TANGENT), zero, 1)
-        of_qp = (zero, zero, no, no, no, zero, none)
+        alpha = jnp.where(purpose == Purpose.RESTART, zero, 1)
+        of_qp = (zero, zero, zero, no, no, no, no, zero, none)
         return cls(no, none + purpose, p, *of_qp, jnp.zeros_like(p), alpha, none)
 
 
@@ -165,7 +167,9 @@ class Trial(NamedTuple):
     excused: Array  # by the funnel, and not by (15)
     achieved: Array  # the decrease in Φ
     descended: Array  # by more than rounding
-    fault: Array
+    provisional: Array  # it has passed only if the gradient bears out Newton's model
+    fault: Any = None
+    misfit: Any = None  # the share by which the model's curvature along the step was too high
 
     @property
     def accepted(self) -> Array:
@@ -177,24 +181,41 @@ class Scales(NamedTuple):
 
     variables: Array  # how far each can move before the functions change
     widest: Array  # what that comes back to, when the curvature allows
-    curvature: Array  # how far each entry of ∇L moves when x moves by its scale
-    terms: Array  # per variable, the largest term of ∇L
-    row_slopes: Array  # how much each row changes here, when a variable moves by its scale
-    rows: Array  # the largest that this, or the row's value, has been
+    rows: Array  # each one's size here, or a share of its peak
+    row_peaks: Array
     slope: Array  # the largest change in f when a variable moves by its scale
     f: Array  # the size of f and its slope at the start
     start: Array  # the largest |x| there
     guessed: Array  # from x0 alone, because f has yet to show any size
-    hidden: Array  # the size of the terms that cancel in f, as the last probe found it
-    jitter: Array  # the noise in f, as short steps have shown it
+
+    def is_remote(self, x: Array) -> Array:
+        """Whether x has grown so much that its rounding can hide a plain violation."""
+        return largest(x) > epsilon(x) ** -0.5 * jnp.maximum(self.start, 1)
 
 
-class Doubt:
-    """Why a KKT point may be no minimum."""
+class Krylov(NamedTuple):
+    """A solve by conjugate gradients."""
 
-    NONE = 0
-    FRITZ_JOHN = 1  # where constraints touch, huge multipliers can cancel any gradient
-    ROUNDING = 2  # the gradient's rounding may hide the slope of a narrow valley
+    descent: Descent
+    aim: Array
+    products: Array
+    limit: Array
+    generic: Array  # the force is, and not −∇L
+
+
+class Newton(NamedTuple):
+    """The use of the Hessian of L."""
+
+    due: Array  # as this QP's H
+    reviewed: Array  # the QP was solved again for it
+    degenerate: Array  # the rows seem so, because its last step left them unmet and was cut hard
+    paired: Array  # a limited-memory model has its step as a pair
+    multipliers: Array
+    norm: Array  # of the last QP's
+    radius: Array  # over which the last step's model would fail, in units of the scales
+    slow_steps: Array
+    wait: Array  # steps, until the secant model has had its chance
+    krylov: Any  # with limited memory
 
 
 class Outcome(NamedTuple):
@@ -210,7 +231,7 @@ class Outcome(NamedTuple):
     worst_row: Array
     feasible: Array
     optimal: Array
-    doubt: Array
+    doubt: Array  # 1 if second derivatives cannot vouch for it, and 2 if H curves downwards
     noise: Array  # in f
 
 
@@ -233,6 +254,7 @@ class State(NamedTuple):
     point: Point
     evaluated: Array  # the point is, as it is not before the first pass
     hessian: Any  # the memory of the model of H
+    newton: Newton
     merit: Merit
     duals: Duals
     step: Step
@@ -248,7 +270,7 @@ class State(NamedTuple):
     stall: Stall
     restoration: Restoration
     runaway: Runaway
-    approach: Approach
+    jumps: Array  # from the best point, since it came into doubt
     # What waits, inside a pass, for the derivatives and for the reply to a report.
     trial: Any = None
     tested: Any = None

@@ -5,19 +5,24 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxsqp._arrays import largest, select
+from jaxsqp._linalg.matrices import Dense
+from jaxsqp._method.hessian.bfgs import BFGS
 from jaxsqp._method.penalty import raise_penalties, raise_to_cover
-from jaxsqp._method.safeguards import aiming, steering
+from jaxsqp._method.safeguards import steering
 from jaxsqp._method.state import Setup, State
+from jaxsqp._qp.active_set import ActiveSet
 from jaxsqp._qp.linf import LinfQP
 
 NOISE_ROUNDINGS = 2
-INSIDE = 0.9  # the share of the bound (14) within which it has not held a step back
+MARGIN_ROUNDINGS = 0.5  # within that noise, so that opposed rows stay consistent
+MET = 0.3  # the share of its tolerance within which a degenerate row counts as met
+INSIDE = 0.9  # the share of the trust region within which it has not held a step back
 BETWEEN_READINGS = 2000  # of the clock: unknowns, summed over a QP's steps, that dwarf its cost
 
 
-def solve(setup: Setup, hessian: Any, state: State) -> State:
-    """Work on the QP (8, 9). The step stays pending if it must be solved further, or again."""
-    point, merit, step, options = state.point, state.merit, state.step, setup.options
+def posed(setup: Setup, hessian: Any, state: State) -> LinfQP:
+    """The QP (8, 9) at this point."""
+    point, merit, options = state.point, state.merit, setup.options
     theta, weights, scale = merit.theta(setup, point.c), merit.row_weights, state.scales.variables
     rounding, guarded = point.row_change(point.rounding(scale, 1)), options.safeguards
     # The trust region draws the bound (14) in.
@@ -25,12 +30,19 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
     # The cap stays when the QP is solved again, so that θ can be held as steps 3 and 5 ask.
     # Without ν, nothing else restrains a violation on its way up to θ_cap.
     cap_above = options.theta_cap if options.nu else min(options.theta_cap, options.theta_crossover)
-    qp = LinfQP(
+    # Aim inside each inequality that rounding alone could leave visibly violated.
+    coarse = guarded & (rounding > setup.tolerances.feasibility_tol) & ~setup.sizes.is_eq(rounding)
+    # A solver that damps no row would chase dependent ones for ever, with any multipliers.
+    slack = isinstance(setup.qp, ActiveSet) * MET * setup.tolerances.feasibility_tol
+    slack = jnp.where(state.newton.degenerate, slack * state.scales.rows.clip(0, 1), 0)
+    return LinfQP(
         gradient=merit.objective_weight * point.gradient,
         hessian=hessian,
-        values=weights * (point.c + (aiming.margin(setup, rounding) if guarded else 0)),
+        model=state.hessian.matrix if isinstance(setup.model, BFGS) else None,
+        is_exact=setup.is_exact or (isinstance(hessian, Dense) and state.newton.due),
+        values=weights * (point.c + jnp.where(coarse, MARGIN_ROUNDINGS * rounding, 0)),
         jacobian=point.jacobian.scaled(weights),
-        noise=NOISE_ROUNDINGS * weights * rounding,
+        noise=weights * (NOISE_ROUNDINGS * rounding + slack),
         sizes=setup.sizes,
         lower=jnp.maximum(setup.lower - point.x, -limit),
         upper=jnp.minimum(setup.upper - point.x, limit),
@@ -40,7 +52,13 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
         cap=jnp.where(theta > jnp.minimum(cap_above, state.runaway.ceiling / 2), theta, jnp.inf),
         most_mu=steering.most_mu(setup, state) if guarded else merit.mu,
     )
-    guess = state.duals._replace(multipliers=state.duals.multipliers / weights)
+
+
+def solve(setup: Setup, hessian: Any, state: State) -> State:
+    """Work on that QP. The step stays pending if it must be solved further, or again."""
+    point, merit, step, options = state.point, state.merit, state.step, setup.options
+    theta, qp = merit.theta(setup, point.c), posed(setup, hessian, state)
+    guess = state.duals._replace(multipliers=state.duals.multipliers / merit.row_weights)
     stride = 1 + BETWEEN_READINGS // (point.x.size + point.c.size)
 
     def pause(steps: Any) -> Any:
@@ -55,21 +73,26 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
     capped = adjustable & (found.cap_multiplier > 0) & ~step.capped
     raised = raise_penalties(merit, theta, merit.slope(theta) + found.cap_multiplier, options)
     steered, steers = steering.steer(merit, theta, found.zeta, step, qp.noise)
-    again = capped | (adjustable & steers & guarded)
+    steers &= ~steering.is_futile(state, found.zeta, found.p)
+    again = capped | (adjustable & steers & options.safeguards)
 
+    inside = INSIDE * state.trust_radius if options.safeguards else jnp.inf
+    short = jnp.minimum(setup.tolerances.tol**0.5, inside) * qp.scale + point.rounding(qp.scale, 4)
     step = step._replace(
         pending=again | ~found.finished,
         p=found.p,
         zeta=jnp.where(found.finished, found.zeta, step.zeta),
         decrease=jnp.maximum(merit.penalty(theta) - merit.penalty(found.zeta) - model_change, 0),
+        curvature=found.curvature,
+        is_short=jnp.all(jnp.abs(found.p) <= short),
         capped=step.capped | capped,
         nonconvex=found.nonconvex,
         inelastic=found.duals.working_set[0, 0] | (found.zeta == 0),
-        shortfall=jnp.where(largest(found.p / limit) < INSIDE, found.shortfall, 0),
+        shortfall=jnp.where(largest(found.p / qp.scale) < inside, found.shortfall, 0),
         solves=step.solves + found.finished,
     )
     # Step 6's estimates are these multipliers.
-    duals = found.duals._replace(multipliers=weights * found.duals.multipliers)
+    duals = found.duals._replace(multipliers=state.merit.row_weights * found.duals.multipliers)
     duals = select(found.finished, duals, state.duals)
     merit = select(again, select(capped, raised, steered), merit)
     return state._replace(step=step, merit=merit, duals=duals, workspace=workspace)

@@ -1,18 +1,19 @@
 """Step 7: go to the new point, and update H and the penalties."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest, select, when
 from jaxsqp._method import scales as measure
-from jaxsqp._method.hessian import Secant, exact
+from jaxsqp._method.hessian import Secant, newton
 from jaxsqp._method.penalty import raise_penalties
-from jaxsqp._method.safeguards import funnel, restoration, stall, steering, tangency, trust_region
+from jaxsqp._method.safeguards import funnel, stall, steering, trust_region
 from jaxsqp._method.state import Purpose, Setup, State, Step, Trial
 from jaxsqp._status import RUNNING, Fault, Status
 
 FAR = 0.1  # a step is long if it changes ∇L by this share of ∇f, and leaves as much
-RESCALED = 100.0  # H starts afresh when a variable's scale has shrunk this much in one step
 
 
 def count(setup: Setup, state: State, trial: Trial, ended: Array) -> State:
@@ -36,45 +37,42 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
     """The state after the search along this step has ended."""
     state, options, guarded = state._replace(step=step), setup.options, setup.options.safeguards
     old, new, merit, multipliers = state.point, trial.point, state.merit, state.duals.multipliers
-    descending, probing = step.purpose == Purpose.DESCEND, step.purpose == Purpose.PROBE
-    measured, weight = trial.accepted & (descending | probing), merit.objective_weight
+    descending, weight = step.purpose == Purpose.DESCEND, merit.objective_weight
+    measured = trial.accepted & descending
     s = jnp.where(measured, new.x - old.x, 0)
     pull = new.lagrangian_gradient(weight, multipliers)
     y = jnp.where(measured, pull - old.lagrangian_gradient(weight, multipliers), 0)
-    point = select(trial.accepted & ~probing, new, old)
+    point = select(trial.accepted, new, old)
 
     # Step 7, in which ‖λ‖₁ is that of the weighted rows.
     norm = jnp.sum(jnp.abs(multipliers) / merit.row_weights)
     raised = raise_penalties(merit, merit.theta(setup, old.c), norm, options)
     raised = steering.relax(state, raised, norm) if guarded else raised
-    merit = select(descending & merit.optimising, raised, merit)
+    due = descending & merit.optimising & ~steering.is_futile(state, step.zeta, step.p)
+    merit = select(due, raised, merit)
     secant = Secant(
-        s=jnp.where(descending, s, 0),
+        s=s,
         y=y,
-        multipliers=multipliers,
-        inelastic=step.inelastic | ~merit.optimising,
-        alpha=jnp.where(descending & trial.accepted, step.alpha, 0),
+        alpha=jnp.where(measured, step.alpha, 0),
         early=state.progress.nit <= setup.sizes.n,
         scale=state.scales.variables,
-        rows=point.jacobian.scaled(jnp.where(multipliers != 0, merit.row_weights, 0)),
-        mu=merit.mu,
         is_variable=setup.sizes.is_variable(s),
     )
     hessian, sound = setup.model.update(state.hessian, secant)
 
     # The sizes that the safeguards and the stopping test go by.
-    terms, before = point.row_terms(multipliers), measure.with_jitter(state.scales, old, new, s)
-    before = when(before.guessed, lambda guess: measure.first_scales(point, guess), before)
-    scales = measure.after_step(before, point, s, y, merit.optimising, probing)
-    scales = measure.at_point(scales, point, terms, weight)
+    scales = when(state.scales.guessed, partial(measure.first_scales, point), state.scales)
+    scales = measure.after_step(state, scales, point, s, y)
 
     # What each safeguard keeps.
-    is_exact = isinstance(setup.model, exact.Exact)
-    approach, touching = tangency.watch(state) if guarded and is_exact else (state.approach, False)
-    tangent = (step.purpose == Purpose.TANGENT) | touching
-    review = stall.review if guarded else stall.review_plainly
-    radius, solves = trust_region.next_radius(setup, state, s), jnp.int32(steering.MOST_RAISES)
-    blank = Step.of(Purpose.DESCEND, jnp.zeros_like(s))
+    failed, record = stall.review(setup, state, trial, s)
+    second = select(descending, newton.after_step(setup, state, trial, s, failed), state.newton)
+    radius = trust_region.next_radius(setup, state, s)
+    is_news = descending & guarded & ((step.shortfall > 0) | (step.zeta == 0))
+    left = jnp.where(step.shortfall > 0, step.shortfall, jnp.inf)
+    # From a crawl, small penalties let one step go along the tangent, past where constraints touch.
+    tangent = (step.purpose == Purpose.JUMP) & merit.optimising & ~state.best.optimal
+    blank, solves = Step.of(Purpose.DESCEND, jnp.zeros_like(s)), jnp.int32(steering.MOST_RAISES)
     moved = state._replace(
         point=point,
         evaluated=state.evaluated | trial.accepted,
@@ -84,24 +82,25 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
         scales=scales,
         trust_radius=jnp.where(secant.alpha > 0, radius, state.trust_radius),
         funnel_width=state.funnel_width * jnp.where(trial.excused, funnel.SHRINKAGE, 1),
-        stall=select(descending, review(state, trial, s, y), state.stall),
-        restoration=select(descending & guarded, restoration.review(state), state.restoration),
-        approach=approach,
+        stall=select(descending, record, state.stall),
+        restoration=select(is_news, state.restoration._replace(shortfall=left), state.restoration),
+        newton=second,
     )
 
     def afresh(moved: State) -> State:
         """Step 1's H, μ, ν and trust radius, once x0 is evaluated and again at each restart."""
-        gradient = jnp.where(tangent, point.balanced_slopes(terms), point.gradient)
-        diagonal, unit = measure.first_values(setup, moved, gradient)
+        diagonal, unit = measure.first_values(setup, moved)
+        record = newton.restarted(setup, moved, state.evaluated)
         return moved._replace(
-            hessian=setup.model.fresh(diagonal, jnp.where(state.evaluated, 0, multipliers)),
+            hessian=setup.model.fresh(diagonal),
+            newton=select(descending, moved.newton, record),
             merit=moved.merit._replace(mu=options.mu * unit, nu=options.nu * unit),
             trust_radius=trust_region.first_radius(setup),
         )
 
-    restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART) | tangent
+    restart = (step.purpose == Purpose.JUMP) | (step.purpose == Purpose.RESTART)
     if options.scaling:
-        restart |= ~sound | jnp.any(before.variables > RESCALED * scales.variables)
+        restart |= ~sound
         moved = moved._replace(merit=measure.reweigh(setup, moved, restart))
     moved = when(restart, afresh, moved)
 
@@ -110,5 +109,5 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
     unbalanced = largest(jnp.where(at_lower | at_upper, 0, pull * scales.variables))
     far = jnp.minimum(largest(y * scales.variables), unbalanced)
     far = descending & step.inelastic & (far > FAR * largest(point.gradient * scales.variables))
-    stale, refits = merit.optimising & (restart | far) & ~tangent, setup.model == exact.Exact(True)
-    return when(refits and stale, lambda moved: exact.refitted(setup, moved), moved)
+    stale = merit.optimising & (restart | far) & ~tangent
+    return when(setup.refits and stale, partial(newton.refitted, setup), moved)

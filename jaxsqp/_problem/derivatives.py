@@ -23,15 +23,17 @@ Flat = Callable[[Array], Array]
 FEW_COLUMNS = 10
 REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError, AssertionError)
 MOST_ENTRIES_AT_ONCE = 2**22
-SECOND_DERIVATIVES = (
+_NO_FIRST = "JAX cannot differentiate {name}: {cause}"
+_NO_SECOND = (
+    "JAX cannot take second derivatives of {name}. "
     'They are needed by hessian="exact" and by derivatives of a solution. If it calls '
     "diffrax.diffeqsolve, pass adjoint=diffrax.DirectAdjoint() or diffrax.ForwardMode(), because "
     "the default adjoint has only first derivatives. If it has a custom_vjp, both halves of the "
-    "rule must themselves be differentiable."
+    "rule must themselves be differentiable. JAX said: {cause}"
 )
 
 
-def _first_that_works(ways: Sequence[Callable[[], T]], name: str, refusal: Any) -> T:
+def _first_that_works(ways: Sequence[Callable[[], T]], name: str, refusal: str) -> T:
     """A `custom_vjp` has no forward mode, and a `while_loop` has no reverse mode."""
     errors = []
     for way in ways:
@@ -39,7 +41,7 @@ def _first_that_works(ways: Sequence[Callable[[], T]], name: str, refusal: Any) 
             return way()
         except REFUSALS as error:
             errors.append(error)
-    raise refusal(name, first_line(errors[0])) from errors[0]
+    raise TypeError(refusal.format(name=name, cause=first_line(errors[0]))) from errors[0]
 
 
 def first_line(error: BaseException) -> str:
@@ -47,19 +49,10 @@ def first_line(error: BaseException) -> str:
     return str(error).strip().split("\n")[0]
 
 
-def _no_first(name: str, cause: str) -> Exception:
-    return TypeError(f"JAX cannot differentiate {name}: {cause}")
-
-
-def _no_second(name: str, cause: str) -> Exception:
-    gist = f"JAX cannot take second derivatives of {name}."
-    return TypeError(f"{gist} {SECOND_DERIVATIVES} JAX said: {cause}")
-
-
 def _refuse(cotangent: Any, _: Any, *, name: str, cause: str) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [cotangent]
-    raise _no_second(name, cause)
+    raise TypeError(_NO_SECOND.format(name=name, cause=cause))
 
 
 # The identity, for a tangent that reverse mode would fail on with no word of the cure.
@@ -105,7 +98,7 @@ def summed_rows(name: str, function: Flat, x: Array, groups: np.ndarray) -> Arra
         lambda: _by_columns(sums, x),
     ]
     forward = count > 1 and x.size <= max(count, FEW_COLUMNS)
-    return _first_that_works(ways[::-1] if forward else ways, name, _no_first)
+    return _first_that_works(ways[::-1] if forward else ways, name, _NO_FIRST)
 
 
 class Functions(NamedTuple):
@@ -169,10 +162,24 @@ class Functions(NamedTuple):
                 lambda: jax.vmap(jax.vjp(reverse, x)[1])(directions)[0],
                 lambda: along(lambda x: _by_columns(total, x)[0], x, directions),
             )
-            return _first_that_works(ways[: 2 if cheaply else 3], name, _no_second)
+            return _first_that_works(ways[: 2 if cheaply else 3], name, _NO_SECOND)
 
         terms = [of(*pair) for pair in self._sums(weights)]
         return sum(terms[1:], terms[0])
+
+
+def by_differences(gradient: Any, x: Any, directions: Any, scale: Any, bounds: Any) -> Any:
+    """The Hessian's products, each from two gradients within the bounds. It takes NumPy's too."""
+    xp, eps, (lower, upper) = x.__array_namespace__(), epsilon(x), bounds
+    reach = xp.maximum(eps**0.25 * scale, xp.minimum(scale, 1e3 * eps * abs(x)))
+    reach = xp.minimum(reach, (upper - lower) / 2)
+    shares = xp.where(reach > 0, directions, 0) / (reach + tiny(x))
+    sizes = xp.max(abs(shares), axis=1, keepdims=True)
+    moves = reach * shares / xp.where(sizes > 0, sizes, 1)
+    centres = xp.clip(x, lower + abs(moves), upper - abs(moves))
+    ends = xp.clip(xp.vstack([centres + moves, centres - moves]), lower, upper)
+    found = np.array(list(map(gradient, ends))) if xp is np else lax.map(gradient, ends)
+    return sizes * (found[: len(moves)] - found[len(moves) :]) / 2
 
 
 def product_rounding(x: Array) -> float:

@@ -1,17 +1,18 @@
 """The flat problem, which replies to the core's requests."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsqp._arrays import when
 from jaxsqp._linalg.matrices import Dense
 from jaxsqp._method.requests import Need, Request
-from jaxsqp._problem.derivatives import Functions, finite_where
+from jaxsqp._problem.derivatives import Functions, by_differences, finite_where
 from jaxsqp._problem.staging import Parameters, Staged
 
 
@@ -43,6 +44,15 @@ class Problem(NamedTuple):
         matrix = self.storage.second(self.functions, x, weights)
         return jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
 
+    def products(self, x: Array, weights: Array, directions: Array, scale: Array) -> Array:
+        """Its product with each direction, by differences if JAX has no quick way to it."""
+        if batch := self.functions.staged.at_once:
+            with contextlib.suppress(TypeError):
+                bend = functools.partial(self.functions.bend, x, weights)
+                return lax.map(bend, directions[:, None], batch_size=batch)[:, 0]
+        pull = functools.partial(self.gradient, weights=weights)
+        return by_differences(pull, x, directions, scale, (self.lower, self.upper))
+
     def gradient(self, x: Array, weights: Array) -> Array:
         """That of such a sum, whatever pattern J is thought to have."""
         return finite_where(self.lower == self.upper, self.functions.pull(x, weights))
@@ -67,6 +77,10 @@ def replier(staged: Staged, storage: Any, height: int) -> Callable[[Data, Reques
             case Need.DERIVATIVES:
                 gradient, jacobian, missed = problem.derivatives(x)
                 return jnp.pad(gradient, columns), _padded(jacobian, rows, columns), missed
+            case Need.HESSIAN if (directions := request.directions) is not None:
+                weights, spare = request.weights[: 1 + m], (0, max(len(directions) - n, 0))
+                found = problem.products(x, weights, directions[:n, :n], request.scale[:n])
+                return jnp.pad(jnp.where(jnp.isfinite(found), found, 0), (spare, columns))
             case Need.HESSIAN:
                 return _padded(problem.hessian(x, request.weights[: 1 + m]), columns)
         return problem.gradient(x, request.weights)

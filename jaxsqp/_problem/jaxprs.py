@@ -64,6 +64,7 @@ class Contents:
         self.places: list[int] = []  # in `arrays`, of each that is met
         self._seen: dict[Hashable, int] = {}
         self.rules: set[str] = set()  # custom derivatives, which the structure does not cover
+        self.size, self.widest = 0, 1  # in operations, and the most entries that one gives
         self.is_opaque = False  # it holds an array that cannot be passed as data
         self.structure = tuple(self._trace(trace, True) for trace in traces)
 
@@ -89,11 +90,13 @@ class Contents:
         pairs = zip(consts, jaxpr.constvars, strict=False)
         parts: list[Hashable] = [self._value(c, v.aval, False, opened) for c, v in pairs]
         parts.extend(variable.aval for variable in jaxpr.invars)
+        self.size += len(jaxpr.eqns)
         for equation in jaxpr.eqns:
             inputs = tuple(map(atom, equation.invars))
             parts.append((equation.primitive, inputs, self._parameters(equation, opened)))
             for variable in equation.outvars:
                 numbers[variable] = len(numbers)
+                self.widest = max(self.widest, getattr(variable.aval, "size", 1))
         return *parts, *map(atom, jaxpr.outvars)
 
     def _parameters(self, equation: Any, opened: bool) -> Hashable:
@@ -103,9 +106,7 @@ class Contents:
         others = {key: value for key, value in parameters.items() if key not in bodies}
         if name.startswith(("custom_jvp", "custom_vjp")):
             # A rule is known by where its function is defined, and `rules.py` looks into it.
-            self.rules.add(
-                str([body.debug_info.func_src_info for body in jaxprs_in_params(others)])
-            )
+            self.rules.add(str([f.debug_info.func_src_info for f in jaxprs_in_params(others)]))
             others = {k: v for k, v in others.items() if isinstance(v, int) or hasattr(v, "eqns")}
         found += [(key, self._parameter(value, False)) for key, value in others.items()]
         if name in BODIES or "callback" in name or not any(map(is_foreign, others.values())):

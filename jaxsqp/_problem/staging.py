@@ -19,6 +19,7 @@ from jaxsqp._problem.layout import Layout, Variables
 from jaxsqp._problem.rules import rules_key
 from jaxsqp._problem.tracing import Function, Traces, chosen, is_abstract
 
+LONG = 2000  # operations, whose second derivatives would take far longer to compile than the rest
 MOST_PROBLEMS = 32
 MOST_PROGRAMS = 8  # for each problem: other options, batches and patterns
 
@@ -39,6 +40,7 @@ class Staged:
     x: Layout
     dtype: np.dtype
     changing: set[str]  # the dtypes whose scalars are among those
+    at_once: int  # products with the Hessian that suit memory, or 0 for a `LONG` trace
 
     def __post_init__(self) -> None:
         layouts = {name: layout for function in self.functions for name, layout in function.gives}
@@ -88,7 +90,9 @@ def stage(traces: Traces, x: Variables, args: Any, order: int | None) -> tuple[S
     """
     leaves, contents = jax.tree.leaves(args), Contents(*(each.closed for each in traces.functions))
     inputs, rules = chosen(leaves, traces.is_input), []
+    at_once = 0 if contents.size > LONG else 1 + 2**22 // contents.widest
     if contents.rules:
+        order = order and max(order, 2 if at_once else 1)
         given, moving = [*inputs, *contents.arrays], None
         if order is None or is_traced(given):
             # Only a traced value can be differentiated, or one that stands for a batch of them.
@@ -115,7 +119,7 @@ def stage(traces: Traces, x: Variables, args: Any, order: int | None) -> tuple[S
 
     if (staged := family.staged) is None or staged.changing != set(changing):
         functions = _opened(traces, contents, changing, each_scalar)
-        staged = Staged(functions, x.layout, x.dtype, set(changing))
+        staged = Staged(functions, x.layout, x.dtype, set(changing), at_once)
         family.release()
         family.changing, family.staged = staged.changing, staged
     elif contents.rules or contents.is_opaque:

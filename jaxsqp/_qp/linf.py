@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import Sizes, highest
-from jaxsqp._linalg.matrices import Jacobian, Symmetric
+from jaxsqp._arrays import Sizes, epsilon, highest, tiny
+from jaxsqp._linalg.matrices import Jacobian
 
 Pause = Callable[[Array], Array]  # whether to leave a QP unfinished, after so many steps
 Solved = tuple["QPSolution", Any]  # and the solver's workspace
 
-FLATTENING = 1e-3  # the shift, as a share of the stiffness, that cancels H's negative diagonal
+WEAK = 1 / 3  # a force within ε to this power of a variable's own terms is not clear
 
 
 class LinfQP(NamedTuple):
@@ -26,7 +26,9 @@ class LinfQP(NamedTuple):
     """
 
     gradient: Array
-    hessian: Symmetric
+    hessian: Any  # a `Symmetric`
+    model: Any  # a `Factored` H, if any, which is the one to use unless the other `is_exact`
+    is_exact: Any
     values: Array
     jacobian: Jacobian
     noise: Array  # rounding in each value: a row violated by less counts as met
@@ -84,6 +86,17 @@ class LinfQP(NamedTuple):
         rows = self.values + self.jacobian.times(p)
         return highest(jnp.where(self.is_eq, jnp.abs(rows), rows))
 
+    def binding(self, duals: "Duals") -> tuple[Array, Array]:
+        """The variables and the rows that x cannot leave: those with a clear multiplier."""
+        (at_lower, at_upper, held), sizes = duals.members(), self.jacobian.map(jnp.abs)
+        pull = self.gradient + self.jacobian.transposed_times(duals.multipliers)
+        own = jnp.abs(self.gradient) + sizes.transposed_times(jnp.abs(duals.multipliers))
+        own += jnp.abs(self.hessian.diagonal()) * self.scale
+        least = epsilon(own) ** WEAK * own + tiny(own) ** 1.5
+        pinned = jnp.where(pull > 0, at_lower, at_upper) & (jnp.abs(pull) > least)
+        pushes = jnp.abs(duals.multipliers) * self.jacobian.row_sizes(1 / least) > 1
+        return pinned | (self.lower == self.upper), (held & pushes) | self.is_eq
+
 
 class Duals(NamedTuple):
     """What held a QP's solution. It is the guess for the next QP."""
@@ -127,6 +140,9 @@ class QPSolver(Protocol):
 
     def solve(self, qp: LinfQP, guess: Duals, workspace: Any, pause: Pause) -> Solved:
         """Go on with a QP that needs several calls, or else begin this one. A pause abandons it."""
+
+    def is_strict(self, qp: LinfQP, workspace: Any) -> Array:
+        """Whether the exact H of the QP just solved curves upwards along its `binding` set."""
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
         """The least ‖t / scale‖ with Jt = change on the chosen rows. A zero scale holds tⱼ = 0."""

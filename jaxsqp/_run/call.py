@@ -25,7 +25,7 @@ from jaxsqp._result import History, Multipliers, Result
 from jaxsqp._run import python_loop
 from jaxsqp._run.jax_loop import run_mappable
 from jaxsqp._run.linearised import Differentiable
-from jaxsqp._run.planning import may_need_hessians, plan_for
+from jaxsqp._run.planning import may_be_sparse, plan_for
 from jaxsqp._run.sensitivity import with_derivatives
 from jaxsqp._run.solver import Solver, Task
 from jaxsqp._run.watch import as_history
@@ -111,8 +111,8 @@ def prepare(
     seconds = options.time_limit and np.float32(min(options.time_limit, 1e30))
     tolerances = Tolerances(tol, of_rows, np.int32(options.max_iter), real(0), Alarm(seconds, None))
     traces = trace(functions, x, args, has_aux)
-    order = None if is_traced((bounds, batch)) else 1 + may_need_hessians(x.layout.size, options)
-    staged, parameters = stage(traces, x, args, order)
+    order = 1 + (options.hessian == "exact" or may_be_sparse(x.layout.size, options))
+    staged, parameters = stage(traces, x, args, None if is_traced((bounds, batch)) else order)
     start = numbers_of(x.template)
     data, tuning = Data(parameters, *bounds), tuning_for(options.tune_for_cpu)
     plan = plan_for(staged, start, data, options, tuning, unseen)

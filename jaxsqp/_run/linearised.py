@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, largest, length, repeat, tiny
+from jaxsqp._arrays import epsilon, largest, length, repeat, tiny, when
 from jaxsqp._linalg.iterative import conjugate_gradients, refine
-from jaxsqp._linalg.kkt import KKT, factorise
+from jaxsqp._linalg.kkt import KKT, factorise, holding, is_strict, project
 from jaxsqp._linalg.matrices import Jacobian, Products
 from jaxsqp._method.state import Point
 from jaxsqp._method.stopping import STALLED_ROUNDINGS
@@ -22,7 +22,7 @@ from jaxsqp._problem.flat import Problem
 
 WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
 BALANCING_PASSES = 12
-INVERSE_ITERATIONS = 2
+REWEIGHTINGS = 6
 PROBES = 8  # of a Hessian that is not stored
 
 
@@ -40,6 +40,10 @@ class Differentiable(NamedTuple):
         """Of f and the rows, in the Lagrangian."""
         return jnp.append(jnp.ones_like(self.f), self.multipliers)
 
+    def is_upper(self, problem: Problem) -> Array:
+        """Whether that is the bound that may hold each variable."""
+        return (self.upper > 0) | (problem.upper - self.x < self.x - problem.lower)
+
 
 def hessian_product(problem: Problem, at: Differentiable) -> Callable[[Array], Array]:
     """The Hessian's product. A variable that a bound holds may have infinite curvature."""
@@ -56,12 +60,6 @@ def hessian_product(problem: Problem, at: Differentiable) -> Callable[[Array], A
 def _generic(like: Array, number: Array | int = 0) -> Array:
     """A vector with no pattern, so with a share in any direction that matters."""
     return jax.random.normal(jax.random.key(number), like.shape, like.dtype)
-
-
-def _unstored(product: Callable[[Array], Array], scale: Array) -> Products:
-    """The length of each row of H stands in for its diagonal entry."""
-    probes = lax.map(lambda k: product(scale * _generic(scale, k)), jnp.arange(PROBES))
-    return Products(product, jnp.mean(jnp.abs(probes), axis=0) / scale)
 
 
 def _stiffness(
@@ -86,8 +84,8 @@ def _stiffness(
 def _active(
     problem: Problem, at: Differentiable, point: Point, direct: Array, scale: Array, tol: Array
 ) -> tuple[Array, Array]:
-    """The equalities are active, and so is each constraint on its limit with a clear multiplier."""
-    _, _, c, gradient, jacobian = point
+    """The equalities are active, and each constraint on its limit that pushes or is trapped."""
+    (_, _, c, gradient, jacobian), n_ineq = point, problem.functions.staged.ineq.size
     curvature = direct * jnp.maximum(jnp.abs(at.x), 1)
     floor = jnp.minimum(tol, WEAKEST) * jnp.maximum(jnp.abs(gradient), jnp.minimum(curvature, 1))
     pinned = (at.lower + at.upper > floor) | (problem.lower == problem.upper)
@@ -96,22 +94,30 @@ def _active(
     sizes, rounding = jacobian.row_sizes(scale), point.row_change(point.rounding(scale, 1))
     force = jnp.abs(at.multipliers) * sizes / largest(gradient * scale)
     slack = -c - STALLED_ROUNDINGS * rounding > sizes * jnp.fmax(jnp.sqrt(tol), jnp.fmin(force, 1))
-    return pinned, (pushes & ~slack) | (jnp.arange(c.size) >= problem.functions.staged.ineq.size)
+    held = jnp.append(pinned, (pushes & ~slack) | (jnp.arange(c.size) >= n_ineq))
+    room = jnp.minimum(at.x - problem.lower, problem.upper - at.x)
+    gaps = jnp.append(room - tol * scale, -c - STALLED_ROUNDINGS * rounding - tol * sizes)
+    signs = jnp.append(jnp.where(at.is_upper(problem), 1, -1), jnp.ones_like(c))
+    held |= _trapped(jacobian, scale, held, jnp.where(~held & (gaps <= 0), signs, 0))
+    return held[: scale.size], held[scale.size :]
 
 
-def _is_strict(kkt: KKT, solve: Callable[[Array], Array]) -> Array:
-    """Whether inverse iteration finds H to curve upwards even along its flattest free direction.
+def _trapped(jacobian: Jacobian, scale: Array, held: Array, signs: Array) -> Array:
+    """Of the other constraints that are on a limit, with these signs, those that x cannot leave.
 
-    The factors cannot tell zero, or a slightly negative curvature, from their own rounding.
+    Weighted least squares tries to leave them all, and takes the weight off each that it does.
     """
-    n, root = kkt.diagonal.size, jnp.sqrt(kkt.stiffness)
+    widths, stiff = jnp.append(scale, jacobian.row_sizes(scale)), epsilon(scale) ** -0.5
 
-    def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        force = last[0] / jnp.maximum(length(last[0]), tiny(root))
-        move = root * solve(jnp.pad(root * force, (0, kkt.damping.size)))[:n]
-        return move, last[1] & (force @ move > -(epsilon(root) ** 0.5))
+    def reweigh(_: Array, weights: Array) -> Array:
+        aims = -signs * jnp.append(weights[: scale.size] / scale, widths[scale.size :])
+        move = project(jacobian, scale, jnp.where(held, jnp.inf, weights), aims)[: scale.size]
+        left = 1 + signs * jnp.append(move, jacobian.times(move)) / widths
+        return weights * jnp.where(left > 0.1, jnp.minimum(left, 1), 0.1)
 
-    return repeat(INVERSE_ITERATIONS, iterate, (_generic(root), jnp.asarray(True)))[1]
+    weights = stiff * jnp.abs(signs)
+    found = when(jnp.any(signs != 0), lambda first: repeat(REWEIGHTINGS, reweigh, first), weights)
+    return found > 1e3 * stiff * 0.1**REWEIGHTINGS
 
 
 def _is_faithful(kkt: KKT, product: Callable[[Array], Array]) -> Array:
@@ -130,15 +136,16 @@ def linearise(problem: Problem, at: Differentiable, scale: Array, tol: Array, st
     """
     n, (gradient, jacobian, _) = at.x.size, problem.derivatives(at.x)
     product = hessian_product(problem, at)
-    hessian = problem.hessian(at.x, at.weights) if stores else _unstored(product, scale)
+    if stores:
+        hessian = problem.hessian(at.x, at.weights)
+    else:  # the length of each row of H stands in for its diagonal entry
+        probes = lax.map(lambda k: product(scale * _generic(scale, k)), jnp.arange(PROBES))
+        hessian = Products(product, lambda: jnp.mean(jnp.abs(probes), axis=0) / scale)
     direct = jnp.abs(hessian.diagonal())
     point = Point(at.x, *problem.functions.values(at.x), gradient, jacobian)
     pinned, active = _active(problem, at, point, direct, scale, tol)
-    diagonal, damping = (
-        jnp.where(off, jnp.inf, 0).astype(direct.dtype) for off in (pinned, ~active)
-    )
     stiffness = _stiffness(direct, jacobian, scale, ~pinned, active)
-    kkt = KKT(hessian, jacobian, diagonal, damping, stiffness)
+    kkt = holding(hessian, jacobian, pinned, active, stiffness)
     if stores:
         approximate, convex = factorise(kkt)
         convex &= _is_faithful(kkt, product)
@@ -147,8 +154,8 @@ def linearise(problem: Problem, at: Differentiable, scale: Array, tol: Array, st
 
     @jax.jit
     def solve_free(right: Array) -> Array:
-        found = refine(kkt, approximate, right)
-        return jnp.where(found.is_accurate, found.vector, jnp.nan)
+        found, is_accurate = refine(kkt, approximate, right)
+        return jnp.where(is_accurate, found, jnp.nan)
 
     def solve(right: Array) -> Array:
         forces, moves, gaps = jnp.split(right, [n, 2 * n])
@@ -159,4 +166,4 @@ def linearise(problem: Problem, at: Differentiable, scale: Array, tol: Array, st
         parts = [jnp.where(pinned, on_bounds, moves), jnp.where(active, signed, gaps)]
         return jnp.concatenate([dx + forced, *parts])
 
-    return solve, jnp.append(pinned, active), convex & _is_strict(kkt, solve_free)
+    return solve, jnp.append(pinned, active), convex & is_strict(kkt, solve_free)

@@ -1,16 +1,15 @@
 """Choose the model of H, the storage of the matrices and the QP solver, if memory allows."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from scipy.sparse import csr_array
 
 from jaxsqp._devices import Tuning, budget
-from jaxsqp._method.hessian import HessianModel
+from jaxsqp._method.hessian import Exact, HessianModel
 from jaxsqp._method.hessian.bfgs import BFGS
-from jaxsqp._method.hessian.exact import Exact
 from jaxsqp._method.hessian.lbfgs import PAIRS, LimitedMemory
 from jaxsqp._options import Options
 from jaxsqp._problem.derivatives import DENSE, DenseStorage
@@ -45,31 +44,21 @@ class Plan(NamedTuple):
     def __str__(self) -> str:
         return f'hessian="{self.hessian}", structure="{"sparse" if self.is_sparse else "dense"}"'
 
-    def model(self, options: Options, has_equalities: bool) -> HessianModel:
-        models: dict[str, HessianModel] = {
-            "bfgs": BFGS(rescales=options.scaling, augments=options.safeguards),
-            "lbfgs": LimitedMemory(),
-            "exact": Exact(refits=has_equalities),
-        }
-        return models[self.hessian]
+    def model(self, options: Options) -> HessianModel:
+        models = {"bfgs": BFGS(options.scaling), "lbfgs": LimitedMemory(), "exact": Exact()}
+        return cast(HessianModel, models[self.hessian])
 
     def qp(self, options: Options, n: int, tuning: Tuning) -> QPSolver:
-        definite = self.hessian != "exact"
         use_osqp = options.qp == "osqp" and self.hessian == "bfgs"
         if n <= SMALL and not (tuning.qp_steps or self.is_sparse or self.hessian == "lbfgs"):
-            return ActiveSet(definite, use_osqp)
+            return ActiveSet(use_osqp)
         accuracy = ROUGH if options.safeguards else PUBLISHED_ACCURACY
-        return Wide(definite, accuracy, use_osqp, tuning.qp_steps if n <= SMALL else None)
+        return Wide(accuracy, use_osqp, tuning.qp_steps if n <= SMALL else None)
 
 
-def _may_be_sparse(n: int, options: Options) -> bool:
+def may_be_sparse(n: int, options: Options) -> bool:
     wanted = options.structure == "auto" and options.hessian != "bfgs" and n > SMALL
     return wanted or options.structure == "sparse"
-
-
-def may_need_hessians(n: int, options: Options) -> bool:
-    """Whether the plan for n variables could have exact Hessians."""
-    return options.hessian == "exact" or (options.hessian == "auto" and _may_be_sparse(n, options))
 
 
 def _dense(staged: Staged, options: Options) -> Plan:
@@ -143,7 +132,7 @@ def plan_for(
     JAX never sees the `unseen` rows, so they are dense.
     """
     plan = _dense(staged, options)
-    if _may_be_sparse(staged.x.size, options):
+    if may_be_sparse(staged.x.size, options):
         choose = functools.partial(_choose, staged, options, tuning.kernels, np.array(unseen, int))
         key = (options.hessian, options.structure, tuning, unseen)
         plan = detect(staged, x0, data, key, choose)

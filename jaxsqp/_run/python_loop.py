@@ -5,14 +5,13 @@ nearby sizes share a core.
 """
 
 import dataclasses
-import functools
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsqp._contexts import solver_numerics
-from jaxsqp._kernels.tidying import without_empty_slices
 from jaxsqp._method.algorithm import one_pass, step
 from jaxsqp._method.ends import Answer, Carryover, WarmStart, ask_gradient, finish, resume, start
 from jaxsqp._method.requests import Need, Request
@@ -20,7 +19,7 @@ from jaxsqp._problem.flat import replier
 from jaxsqp._problem.layout import flatten
 from jaxsqp._run.interrupts import interruptible
 from jaxsqp._run.planning import SMALL
-from jaxsqp._run.solver import Solver, Task, core_for
+from jaxsqp._run.solver import Solver, Task, core_for, program
 from jaxsqp._status import RUNNING
 
 WIDTHS = (8, 16, 32, 64, SMALL)  # the variables of the cores that are shared
@@ -52,7 +51,7 @@ def run(solver: Solver, task: Task, amend: Any = lambda _, reply: reply) -> Answ
     data, records = jax.device_put(task.data), watcher.blank_records(x0)
 
     def compiled() -> Any:
-        reply = functools.partial(without_empty_slices, replier(staged, storage, rows.size))
+        reply = partial(program, solver.tuning.kernels, replier(staged, storage, rows.size))
         return jax.jit(solver_numerics()(reply)), solver.answer_types(task)
 
     def respond(request: Any) -> Any:
@@ -73,7 +72,7 @@ def run(solver: Solver, task: Task, amend: Any = lambda _, reply: reply) -> Answ
             status, multipliers, kept = solver.unpacked(task, np)
             kept = kept and jax.tree.map(_placed, kept, Carryover.of(jax.device_get(state)))
             state = core(resume, setup, state, WarmStart(status, _placed(multipliers, rows), kept))
-        advance = functools.partial(one_pass, functools.partial(core, step, setup))
+        advance = partial(one_pass, partial(core, step, setup))
         if task.tolerances.alarm.seconds is not None:  # compilation must not count against it
             key = ("rehearsed", solver.plan, setup.options)
             staged.cache.get(key, lambda: bool(advance(rehearse, state)))

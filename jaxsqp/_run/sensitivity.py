@@ -27,11 +27,15 @@ Ending = tuple[Array, Array, Array]  # of a solve: its success, the variables' s
 
 LARGEST_STORED = 1000  # variables, for a dense Hessian
 
+# The solution unchanged, now a differentiable function of the data. In a `scan`, jax 0.10 drops a
+# custom rule after one derivative, unless a checkpoint holds it.
+_implicit = jax.custom_jvp(lambda solver, data, solution, ending: solution, nondiff_argnums=(0,))
+_SAVE = jax.checkpoint_policies.everything_saveable
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+
 def with_derivatives(solver: Solver, data: Data, solution: Differentiable, ending: Ending) -> Any:
-    """The solution unchanged, now a differentiable function of the data."""
-    return solution
+    kept = jax.checkpoint(functools.partial(_implicit, solver), prevent_cse=False, policy=_SAVE)
+    return kept(data, solution, ending)
 
 
 def _spoil(values: Array, spoilt: Array, f: Array) -> Array:
@@ -102,7 +106,7 @@ def _unless_irreversible(tangent: Any, staged: Staged, data: Data, changes: Chan
 
 def _gaps(problem: Problem, solution: Differentiable, c: Array) -> Array:
     """The constraints' values, each bound on the side that holds its variable."""
-    bound = jnp.where(solution.upper > 0, problem.upper, problem.lower)
+    bound = jnp.where(solution.is_upper(problem), problem.upper, problem.lower)
     return jnp.concatenate([solution.x - jnp.where(jnp.isfinite(bound), bound, 0), c])
 
 
@@ -147,12 +151,10 @@ def _change_in_point(
         forces = bend(dx) + active[:n] + jacobian.transposed_times(active[n:])
         return jnp.concatenate([forces, moved])
 
-    def solve_if_valid(_: Any, right: Array) -> Array:
-        return jnp.where(valid, solve(right), 0)
-
     right = -_tangent_of(residuals, data, changes, valid)
     right = _unless_irreversible(right, solver.staged, data, changes, solution.x)
-    return lax.custom_linear_solve(kkt_product, right, solve_if_valid, symmetric=True), valid
+    system = kkt_product, right, lambda _, right: jnp.where(valid, solve(right), 0)
+    return lax.custom_linear_solve(*system, symmetric=True), valid
 
 
 def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, Differentiable]:
@@ -169,8 +171,8 @@ def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, D
         change, valid = _change_in_point(solver, data, changes, solution, ending)
         n = solution.x.size
         dx, signed = jnp.split(change, [n])
-        lower = jnp.where(solution.lower > 0, -signed[:n], 0)
-        upper = jnp.where(solution.upper > 0, signed[:n], 0)
+        upper = jnp.where(solution.is_upper(solver.problem(data)), signed[:n], 0)
+        lower = upper - signed[:n]
         point = jnp.concatenate([dx, lower, upper, signed[n:]])
         point = _nan_unless(valid, point, inputs, solution.x.sum())
         dx, lower, upper, rows = jnp.split(point, [n, 2 * n, 3 * n])
@@ -181,4 +183,4 @@ def _jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Differentiable, D
         return solution, without_empty_slices(tangent, data, changes, solution, ending)
 
 
-with_derivatives.defjvp(_jvp, symbolic_zeros=True)
+_implicit.defjvp(_jvp, symbolic_zeros=True)

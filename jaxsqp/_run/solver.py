@@ -1,8 +1,8 @@
 """What both loops start from: the static part of a solve, its arrays, and the traced core."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +25,13 @@ from jaxsqp._run.planning import SMALL, Plan
 from jaxsqp._run.watch import Observer, Watcher
 
 
-@functools.lru_cache(MOST_PROBLEMS)
+def program(kernels: bool, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, made ready to compile on its own."""
+    whole = partial(without_empty_slices, function)
+    return in_kernels(whole, *arguments, size=SINGLE_KERNEL) if kernels else whole(*arguments)
+
+
+@lru_cache(MOST_PROBLEMS)
 def core_for(storage: Any, kernels: bool, standalone: bool) -> Any:
     """`core(part, *arguments)` runs a function of `_method`, in a larger trace or `standalone`.
 
@@ -36,11 +42,8 @@ def core_for(storage: Any, kernels: bool, standalone: bool) -> Any:
     def core(part: Callable[..., Any], *arguments: Any) -> Any:
         announce_compilation()
         if not standalone:
-            lean = lean_tracing()(part)
-            return streamlined(lean, *arguments) if kernels else lean(*arguments)
-        traced = functools.partial(core_for(storage, kernels, False), part)
-        whole = functools.partial(without_empty_slices, traced)
-        return in_kernels(whole, *arguments, size=SINGLE_KERNEL) if kernels else whole(*arguments)
+            return streamlined(lean_tracing()(part), *arguments, kernels=kernels)
+        return program(kernels, partial(core_for(storage, kernels, False), part), *arguments)
 
     return jax.jit(core, static_argnums=0, inline=not standalone)
 
@@ -89,9 +92,9 @@ class Solver:
         """What the core is told. A core that is `shared` must be ready for equalities."""
         staged, options = self.staged, self.options
         sizes = Sizes(*map(np.int32, (staged.x.size, staged.n_rows, staged.eq.size)))
-        model = self.plan.model(options, has_equalities=shared or staged.eq.size > 0)
-        qp = self.plan.qp(options, staged.x.size, self.tuning)
-        return Setup(*task.data[1:], sizes, task.tolerances, core_part(options), model, qp)
+        parts = self.plan.model(options), self.plan.qp(options, staged.x.size, self.tuning)
+        refits = self.plan.hessian == "exact" and (shared or staged.eq.size > 0)
+        return Setup(*task.data[1:], sizes, task.tolerances, core_part(options), *parts, refits)
 
     def answer_types(self, task: Task) -> Answer:
         """Those of the core's answer, with no padding."""

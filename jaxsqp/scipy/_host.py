@@ -11,6 +11,7 @@ import numpy as np
 from jaxsqp._arrays import tiny
 from jaxsqp._linalg.matrices import Dense
 from jaxsqp._method.requests import Need, Request
+from jaxsqp._problem.derivatives import by_differences
 from jaxsqp.scipy._constraints import Block
 from jaxsqp.scipy._differences import Stencil
 from jaxsqp.scipy._functions import OnHost
@@ -42,13 +43,22 @@ class HostPart:
             values = np.append(*reply)
             values[self.places] = np.where(self.is_ineq, np.maximum(found, -1 / tiny(found)), found)
             return values[0], values[1:]
-        slopes = self._slopes(x, np.asarray(request.scale)[: x.size])
+        n, scale = x.size, np.asarray(request.scale)[: x.size]
+
+        def pull(x: np.ndarray) -> np.ndarray:
+            return np.asarray(request.weights)[self.places] @ self._slopes(x, scale)
+
         if request.need is Need.GRADIENT:
-            return np.asarray(reply) + np.asarray(request.weights)[self.places] @ slopes
+            return np.asarray(reply) + pull(x)
+        if request.need is Need.HESSIAN:
+            products, directions = np.array(reply), np.asarray(request.directions)[:n, :n]
+            found = by_differences(pull, x, directions, scale, self.stencil[:2])
+            products[:n, :n] += np.where(np.isfinite(found), found, 0)
+            return products
         (gradient, jacobian, missed), places = reply, self.places
         if not (is_dense := isinstance(jacobian, Dense)):
             places = np.searchsorted(np.append(0, 1 + jacobian.pattern.dense_rows), places)
         stacked: Any = np.vstack([gradient, jacobian.array if is_dense else jacobian.dense])
-        stacked[places, : x.size] = slopes
+        stacked[places, :n] = self._slopes(x, scale)
         rows = Dense(stacked[1:]) if is_dense else dataclasses.replace(jacobian, dense=stacked[1:])
         return stacked[0], rows, missed

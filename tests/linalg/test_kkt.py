@@ -27,8 +27,7 @@ def stored(square, rows, dense, for_cpu=True):
 @jax.jit
 def solved(kkt, right):
     solve, convex = factorise(kkt)
-    found = refine(kkt, solve, right)
-    return found.vector, found.is_accurate, convex
+    return *refine(kkt, solve, right), convex
 
 
 def assert_solves(hessian, jacobian, full_hessian, full_jacobian, rng):

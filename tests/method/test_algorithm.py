@@ -90,8 +90,8 @@ def test_the_bound_14_limits_every_step():
 @pytest.mark.parametrize("sign", [1, -1], ids=["plain", "damped"])
 def test_the_factors_follow_powells_formula(sign):
     rng = np.random.default_rng(0)
-    bfgs, hessian = BFGS(rescales=False, augments=False), np.eye(4)
-    memory, blank = bfgs.fresh(jnp.ones(4), jnp.zeros(0)), Secant(*[1] * len(Secant._fields))
+    bfgs, hessian = BFGS(rescales=False), np.eye(4)
+    memory, blank = bfgs.fresh(jnp.ones(4)), Secant(*[1] * len(Secant._fields))
     for _ in range(5):
         s = rng.normal(size=4)
         y, hs = sign * np.arange(1, 5) * s, hessian @ s

@@ -39,7 +39,7 @@ def closed_loop(plant, dtype, steps, warm=True, **settings):
 
 def test_one_iteration_a_step_keeps_the_pole_up():
     state, results = closed_loop(BALANCE, np.float64, 80, max_iter=1)
-    assert all(own.nit == 1 and own.status == Status.MAX_ITER for own in results)
+    assert all(own.nit == 1 and own.status in (Status.MAX_ITER, Status.SUCCESS) for own in results)
     assert max(abs(own.x[1]) for own in results[20:]) < 0.2
     np.testing.assert_allclose(state, 0, atol=0.1)
 

@@ -1,10 +1,12 @@
 """`Outputs` and `has_aux`: what f may return beside its value."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import distance, solve
+from support import BARE, distance, solve
 
 import jaxsqp
 from jaxsqp import Outputs
@@ -21,7 +23,7 @@ def test_a_shared_rollout_runs_once_for_each_evaluation_and_each_differentiation
         path = jax.lax.scan(lambda at, push: (at + push, at + push), 0.0, pushes)[1]
         return Outputs(pushes @ pushes, ineq={"first": path[0] - 0.25}, eq=path[-1] - 4)
 
-    result = solve(f, np.zeros(4))
+    result = solve(f, np.zeros(4), BARE)  # so no Hessian is taken
     jax.effects_barrier()
     np.testing.assert_allclose(result.x, [0.25, 1.25, 1.25, 1.25], atol=1e-7)
     np.testing.assert_allclose(result.multipliers.ineq["first"], 2, atol=1e-6)
@@ -52,7 +54,7 @@ def on_disc(target):
 
 def test_aux_is_that_of_the_returned_point_with_its_derivatives():
     def solved(target, **settings):
-        options = jaxsqp.Options(**settings)
+        options = dataclasses.replace(BARE, **settings)
         return solve(nearest, [0, 0], args=(target,), has_aux=True, options=options)
 
     target = TARGETS[0]
@@ -67,8 +69,9 @@ def test_aux_is_that_of_the_returned_point_with_its_derivatives():
 
 
 def test_aux_in_a_batch(program):
+    options = dataclasses.replace(BARE, tune_for_cpu=program.tune_for_cpu)
     results = jaxsqp.solve_batch(
-        nearest, 0 * TARGETS, args=(TARGETS,), has_aux=True, options=program
+        nearest, 0 * TARGETS, args=(TARGETS,), has_aux=True, options=options
     )
     np.testing.assert_allclose(results.aux["miss"], on_disc(TARGETS) - TARGETS, atol=1e-7)
     assert results.aux["quadrant"].tolist() == [[1, 1], [0, 1], [1, 1]]
@@ -80,7 +83,7 @@ def test_a_masked_failure_does_not_poison_the_gradient_of_aux():
         def f(x):
             return Outputs((x - 9) ** 2, ineq=x - jnp.sqrt(level)), scale * x
 
-        return solve(f, 0.0, has_aux=True)
+        return solve(f, 0.0, BARE, has_aux=True)
 
     def loss(scale, levels):
         results = jax.vmap(solved, (None, 0))(scale, levels)

@@ -18,17 +18,17 @@ from jaxsqp._qp.wide.steps import ROUGH
 
 N, ROWS, EQUALITIES = 6, 9, 2
 SOLVERS = {
-    "active set": ActiveSet(definite=True, use_osqp=False),
-    "active set after BoxOSQP": ActiveSet(definite=True, use_osqp=True),
-    "wide": Wide(False, 1e-8, False, None),
-    "wide after BoxOSQP": Wide(True, 1e-8, True, 2),
+    "active set": ActiveSet(use_osqp=False),
+    "active set after BoxOSQP": ActiveSet(use_osqp=True),
+    "wide": Wide(1e-8, False, None),
+    "wide after BoxOSQP": Wide(1e-8, True, 2),
 }
-INDEFINITE = ActiveSet(definite=False, use_osqp=False)
+INDEFINITE = SOLVERS["active set"]
 ROUGH_SOLVERS = {
-    "exact Hessian": Wide(False, ROUGH, False, None),
-    "exact Hessian, in step": Wide(False, ROUGH, False, 2),
-    "BoxOSQP": Wide(True, ROUGH, True, None),
-    "BoxOSQP, in step": Wide(True, ROUGH, True, 2),
+    "polish first": Wide(ROUGH, False, None),
+    "polish first, in step": Wide(ROUGH, False, 2),
+    "BoxOSQP": Wide(ROUGH, True, None),
+    "BoxOSQP, in step": Wide(ROUGH, True, 2),
 }
 KINDS = (
     "plain",
@@ -66,7 +66,9 @@ def draw(kind, rng, small=1e-6, scale=30.0):
         values = np.minimum(np.round(values), 0) * (np.arange(ROWS) < ROWS - EQUALITIES)
     hessian, rows = Factored(root, np.linalg.inv(root)), Dense(jacobian)
     box = (lower, upper, np.full(N, scale))
-    return LinfQP(gradient, hessian, values, rows, 0 * values, None, *box, mu, nu, cap, mu)
+    return LinfQP(
+        gradient, hessian, None, None, values, rows, 0 * values, None, *box, mu, nu, cap, mu
+    )
 
 
 def never(_steps):
@@ -78,6 +80,8 @@ def solved(solver, dtype, qp):
     qp = jax.tree.map(lambda leaf: leaf.astype(dtype), qp)._replace(
         sizes=Sizes(N, ROWS, EQUALITIES)
     )
+    is_exact = isinstance(qp.hessian, Dense)
+    qp = qp._replace(model=None if is_exact else qp.hessian, is_exact=is_exact)
     guess = Duals.guess(qp.lower == 0, qp.upper == 0, 0 * qp.values, qp.is_eq)
     blank = solver.workspace(guess, qp.gradient)
     unsolved = jax.eval_shape(lambda: solver.solve(qp, guess, blank, never)[0])

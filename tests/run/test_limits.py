@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import (
+    BARE,
     HS71,
     HS71_RHS,
     HS71_START,
@@ -89,7 +90,7 @@ def test_the_real_clock_stops_a_slow_solve_in_float32():
 
 
 def test_each_solve_of_a_scan_and_each_problem_of_a_batch_has_its_own_time(readings):
-    options, sides = Options(time_limit=30, qp="active-set"), hs71_sides(12)
+    options, sides = dataclasses.replace(BARE, time_limit=30), hs71_sides(12)
 
     def in_turn(sides):
         return jax.lax.map(lambda rhs: solve_hs71(rhs, options=options).success, sides)
@@ -99,7 +100,7 @@ def test_each_solve_of_a_scan_and_each_problem_of_a_batch_has_its_own_time(readi
 
 
 def test_a_batch_in_step_or_in_turn_runs_out_of_time(program):
-    options = dataclasses.replace(program, time_limit=1e-9, qp="active-set")
+    options = dataclasses.replace(BARE, time_limit=1e-9, tune_for_cpu=program.tune_for_cpu)
     given = {"args": (hs71_sides(5),), "batched": {"x0": False}, "options": options, **HS71}
     results = jaxsqp.solve_batch(hs71_f, HS71_START, **given)
     assert np.all(results.status == Status.TIME_LIMIT) and np.all(results.x == HS71_START)
@@ -132,7 +133,7 @@ def test_ctrl_c_stops_an_eager_solve_or_batch():
             idle = jax.lax.fori_loop(0, 10**7, lambda _, a: jnp.cos(a), jax.lax.stop_gradient(x[0]))
             return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2) + 0 * idle
 
-        start, plain = -np.ones(2000), {"hessian": "lbfgs"}
+        start, plain = -np.ones(2000), {"hessian": "lbfgs", "safeguards": False}
         for solve, x0, settings in (
             (jaxsqp.solve, start, plain),
             (jaxsqp.solve, start, plain | {"time_limit": 1e6}),

@@ -72,7 +72,7 @@ def test_a_new_function_of_a_nearby_size_compiles_only_itself(compilations):
             args=(target,),
         )
         np.testing.assert_allclose(result.x, [1 if rows else 2, *target[1:]], atol=1e-7)
-        assert len(compilations) == 2, "its values and its derivatives"
+        assert len(compilations) == 3, "its values, its derivatives and its Hessian"
 
 
 def test_a_new_process_compiles_only_the_functions_of_a_new_problem(tmp_path):
@@ -89,10 +89,7 @@ def test_a_new_process_compiles_only_the_functions_of_a_new_problem(tmp_path):
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     assert run_python(code.format(n=2, rows=""), **cache).split()[0] == "2.0"
-    assert run_python(code.format(n=5, rows=", eq=lambda x: x - 1"), **cache).split() == [
-        "1.0",
-        "2",
-    ]
+    assert run_python(code.format(n=5, rows=", eq=lambda x: x - 1"), **cache) == "1.0 3\n"
 
 
 def test_under_a_transformation_it_has_no_effect():
@@ -123,7 +120,7 @@ def test_padding_does_not_drift_in_a_long_float32_solve():
     def chain(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-    result = solve(chain, np.float32([-1.2, 1] * 20))
+    result = solve(chain, np.float32([-1.2, 1] * 20), Options(safeguards=False))  # no Hessian
     assert result.success and result.nit > 150
     np.testing.assert_allclose(np.abs(result.x), 1, atol=1e-2)
 

@@ -1,14 +1,16 @@
 """Derivatives of a solution, against closed forms and central differences."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HS71, HS71_START, QUICK, both_modes, distance, hs71_f
+from support import BARE, HS71, HS71_START, QUICK, both_modes, distance, hs71_f
 
 import jaxsqp
 
-TIGHT = jaxsqp.Options(tol=1e-12, feasibility_tol=1e-12, qp="active-set")
+TIGHT = dataclasses.replace(BARE, tol=1e-12, feasibility_tol=1e-12)
 
 
 def differences(function, p, h=1e-5):
@@ -26,7 +28,7 @@ def every_kind(p):
         eq=lambda x, _: x[:4] @ x[:4] - p[1],
         bounds=(jnp.array([p[2], 1, 1, 1, p[3], -1]), jnp.array([5, 5, 5, 5, p[3], p[4]])),
         args=(p[5],),
-        options=TIGHT,
+        options=dataclasses.replace(TIGHT, safeguards=True, scaling=True),
     )
     return jnp.hstack([result.fun, result.x, *result.multipliers])
 
@@ -75,12 +77,43 @@ def test_dependent_rows_and_a_weakly_active_one():
     np.testing.assert_allclose(jacobian(np.array([1.0, 0.0])), np.eye(2), atol=1e-8)
 
 
+def test_a_constraint_with_no_multiplier_still_holds_x_if_x_cannot_leave_it():
+    @jax.jit
+    def slopes(target, rows, limits, upper):
+        def solution(target):
+            given = {"ineq": lambda x: rows @ x - limits, "bounds": (None, upper), "options": QUICK}
+            return jaxsqp.solve(lambda x: distance(x, target), np.zeros(2), **given).x
+
+        return jnp.stack([jax.jacfwd(solution)(target), jax.jacrev(solution)(target)])
+
+    along_the_line, free = np.array([[1, -1], [-1, 1]]) / 2, [np.inf] * 2
+    for *problem, expected in [
+        ([3, 3], [[1, 1], [1, 0], [0, 1]], [2, 1, 1], free, np.zeros((2, 2))),
+        ([3, 3], [[1, 1], [1, 0], [0, 1]], [2, 5, 5], [1, 1], np.zeros((2, 2))),
+        ([0.3, 0.7], [[1, 1], [-1, -1], [1, 0]], [1, -1, 5], free, along_the_line),
+        # x can leave the second row along the first, and is inside a narrow band.
+        ([3, 3], [[1, 1], [1, 0], [0, 1]], [2, 1, 5], free, along_the_line),
+        ([0.3, 0.7], [[1, 1], [-1, -1], [1, 0]], [1 + 1e-5, 1e-5 - 1, 5], free, np.eye(2)),
+    ]:
+        found = slopes(*(np.array(part, float) for part in problem))
+        np.testing.assert_allclose(found, [expected] * 2, atol=1e-8, err_msg=str(problem))
+
+
+def test_second_derivatives_through_a_loop_of_solves():
+    def total(onto_the_disc, targets):
+        return jax.lax.map(onto_the_disc, targets)[:, 0].sum()
+
+    second, targets = jax.hessian(total, 1), np.array([[3.0, 4], [-1, 2]])
+    found = jax.jit(second, static_argnums=0)(lambda target: project(target).x, targets)
+    np.testing.assert_allclose(found, second(lambda t: t / jnp.linalg.norm(t), targets), atol=1e-7)
+
+
 def test_dependent_equalities_in_float32():
     def solution(total):
         def rows(x):
             return jnp.array([x[0] - x[1], x.sum() - total, 2 * x[0] + x[2] - total])
 
-        return jaxsqp.solve(lambda x: x @ x, np.zeros(3, np.float32), eq=rows, options=QUICK).x
+        return jaxsqp.solve(lambda x: x @ x, np.zeros(3, np.float32), eq=rows, options=BARE).x
 
     np.testing.assert_allclose(jax.jit(jax.jacrev(solution))(np.float32(2)), 1 / 3, atol=1e-5)
 

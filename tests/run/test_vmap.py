@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from support import HS71_START, hs71_kkt_error, hs71_sides, lane, run_python, solve_hs71
+from support import BARE, HS71_START, hs71_kkt_error, hs71_sides, lane, run_python, solve_hs71
 
 import jaxsqp
 from jaxsqp import Status
@@ -36,7 +36,7 @@ def test_float32_solves_nearly_every_problem():
 
 def test_nested_vmap_over_a_closure_and_traced_bounds():
     def solve(centre, upper):
-        return jaxsqp.solve(lambda x: (x - centre) ** 2, 0.0, bounds=(0, upper))
+        return jaxsqp.solve(lambda x: (x - centre) ** 2, 0.0, bounds=(0, upper), options=BARE)
 
     results = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))(
         np.array([-1.0, 0.5, 3.0]), np.array([1.0, 2.0, -1.0, np.nan])
@@ -49,7 +49,7 @@ def test_a_wide_batch_of_mid_sized_problems_does_not_deadlock():
     code = """
         import jax, numpy as np, jaxsqp
         from support import distance
-        options = jaxsqp.Options(tune_for_cpu=False)
+        options = jaxsqp.Options(tune_for_cpu=False, safeguards=False)
         def solve(target):
             ball = lambda x, _: x @ x - 1
             return jaxsqp.solve(distance, np.zeros(30), ineq=ball, args=(target,), options=options)

@@ -1,10 +1,13 @@
 """The table, the history, the callback and the plots."""
 
+import dataclasses
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from support import (
+    BARE,
     HS71_RHS,
     HS71_START,
     hs71_eq,
@@ -41,7 +44,7 @@ def test_the_table_and_the_history_show_the_true_iterates(capsys):
 
 @pytest.mark.parametrize("tune_for_cpu", [True, False])
 def test_each_lane_has_its_own_history_and_callbacks(tune_for_cpu):
-    options = jaxsqp.Options(history=True, max_iter=20, qp="active-set", tune_for_cpu=tune_for_cpu)
+    options = dataclasses.replace(BARE, history=True, max_iter=20, tune_for_cpu=tune_for_cpu)
     seen = []
     sides = np.vstack([hs71_sides(3), [np.nan, 40]])
     results = jax.vmap(lambda rhs: solve_hs71(rhs, options=options, callback=seen.append))(sides)

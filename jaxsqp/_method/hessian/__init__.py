@@ -1,13 +1,12 @@
-"""The models of H. A new one implements `HessianModel` in a file of its own.
+"""The models of H, each of which is a `HessianModel`."""
 
-Its name then joins the choices of `Options.hessian`, and the table in `_run/planning.py`.
-"""
-
+import dataclasses
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._linalg.matrices import Jacobian
+FADING = 1e-2  # of an exact H's damping, with each full step
 
 
 class Secant(NamedTuple):
@@ -15,24 +14,34 @@ class Secant(NamedTuple):
 
     s: Array  # the change in x
     y: Array  # and in ∇L
-    multipliers: Array  # of that L
-    inelastic: Array  # they come from a QP that met its rows, and are no mere echo of μ
     alpha: Array
     early: Array  # there have been fewer steps than there are variables
     scale: Array  # of the variables
-    rows: Jacobian  # the active ones, weighted, at the new point
-    mu: Array
     is_variable: Array  # and not padding, which must not drift as H is rescaled
 
 
 class HessianModel(Protocol):
     """What a model has learnt is a pytree, its memory. That of a secant model has a `matrix`."""
 
-    def fresh(self, diagonal: Array, multipliers: Array) -> Any:
-        """Step 1: the memory of a model that knows only this diagonal and these multipliers."""
+    def fresh(self, diagonal: Array) -> Any:
+        """Step 1: the memory of a model that knows only this diagonal."""
 
     def update(self, memory: Any, secant: Secant) -> tuple[Any, Array]:
         """Step 7: the memory after a step, and whether it is still sound."""
 
-    def resumed(self, memory: Any, multipliers: Array) -> tuple[Any, Array]:
+    def resumed(self, memory: Any) -> tuple[Any, Array]:
         """The memory to go on with from an earlier solve's, and whether it is fit for that."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    """The model that asks for H. Its memory is a diagonal that stands in until multipliers come."""
+
+    def fresh(self, diagonal: Array) -> Array:
+        return diagonal
+
+    def update(self, memory: Array, secant: Secant) -> tuple[Array, Array]:
+        return memory * jnp.where(secant.alpha == 1, FADING, 1), jnp.asarray(True)
+
+    def resumed(self, memory: Array) -> tuple[Array, Array]:
+        return 0 * memory, jnp.asarray(True)

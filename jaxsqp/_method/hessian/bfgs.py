@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import all_finite, epsilon, largest, length, select, tiny
+from jaxsqp._arrays import all_finite, epsilon, largest, select, tiny
 from jaxsqp._linalg.matrices import Factored
 from jaxsqp._method.hessian import Secant
 
@@ -14,7 +14,6 @@ DAMPING = 0.2
 DRIFT = 0.1  # between the two factors, beyond which the model is unsound
 FIRST_SCALING = (1e-2, 1e8)  # the range of the first update's rescaling of H
 LATER_SCALING = 4.0  # the most that a later update rescales H by
-LEAST_COSINE = 0.25  # between s and y, that augmentation aims at
 NEW, LEARNING, INHERITED = range(3)
 
 
@@ -29,19 +28,6 @@ def damped(y: Array, hs: Array, ratio: Array) -> Array:
     """Powell's blend of y and Hs, where `ratio` is sᵀy over sᵀHs."""
     blend = jnp.where(ratio >= DAMPING, 1, (1 - DAMPING) / (1 - ratio))
     return blend * y + (1 - blend) * hs
-
-
-def _augmented(secant: Secant) -> Array:
-    """y for an augmented Lagrangian that curves upwards along s, if a mild one does.
-
-    Across the active rows L may curve downwards, and damping that step after step leaves H
-    nearly singular. Curvature added there leaves the QP's step as it is.
-    """
-    s, y, scale = secant.s, secant.y, secant.scale
-    moved = secant.rows.times(s)
-    lacking = LEAST_COSINE * length(s / scale) * length(y * scale) - s @ y
-    omega = jnp.clip(lacking / jnp.maximum(moved @ moved, tiny(s)), 0, secant.mu)
-    return y + secant.rows.transposed_times(omega * moved)
 
 
 def _rescaling(age: Array, ratio: Array, secant: Secant) -> Array:
@@ -60,15 +46,13 @@ class BFGS:
     """A dense `HessianModel` that is positive definite by construction."""
 
     rescales: bool
-    augments: bool
 
-    def fresh(self, diagonal: Array, _: Array) -> Factors:
+    def fresh(self, diagonal: Array) -> Factors:
         root, eye = jnp.sqrt(diagonal), jnp.eye(diagonal.size, dtype=diagonal.dtype)
         return Factors(Factored(eye * root, eye / root), jnp.int32(NEW))
 
     def update(self, memory: Factors, secant: Secant) -> tuple[Factors, Array]:
-        (root, inverse_root), s = memory.matrix, secant.s
-        y = _augmented(secant) if self.augments else secant.y
+        (root, inverse_root), s, y = memory.matrix, secant.s, secant.y
         u = root @ s
         sound = largest((inverse_root @ u - s) / secant.scale) <= DRIFT * largest(s / secant.scale)
         ratio = (s @ y) / (u @ u)
@@ -88,7 +72,7 @@ class BFGS:
         )
         return select(usable, Factors(updated, jnp.maximum(memory.age, LEARNING)), memory), sound
 
-    def resumed(self, memory: Factors, _: Array) -> tuple[Factors, Array]:
+    def resumed(self, memory: Factors) -> tuple[Factors, Array]:
         (root, inverse_root), new = memory.matrix, memory.age == NEW
         condition = largest(jnp.sum(root**2, axis=0) * jnp.sum(inverse_root**2, axis=1))
         memory = memory._replace(age=jnp.where(new, NEW, jnp.int32(INHERITED)))

@@ -39,11 +39,26 @@ def _next_base(base: Array, s: Array, y: Array) -> Array:
     return base * jnp.maximum(1 - pushed * s / (pushed @ s), epsilon(s)) + y**2
 
 
+def with_pair(memory: Pairs, s: Array, y: Array, is_variable: Array) -> tuple[Pairs, Array]:
+    """The memory in which Hs = y, if that curves upwards, and whether it is still sound."""
+    work = s @ y
+    s, y = s / jnp.sqrt(work), y / jnp.sqrt(work)
+    updated = _compact(
+        jnp.where(is_variable, _next_base(memory.matrix.base, s, y), 1),
+        jnp.concatenate([memory.steps[1:], s[None]]),
+        jnp.concatenate([memory.matrix.added[1:], y[None]]),
+    )
+    informative = work > tiny(s) ** 1.5
+    base, _, removed = updated.matrix
+    usable = informative & all_finite(base, jnp.vdot(removed, removed))
+    return select(usable, updated, memory), usable | ~informative
+
+
 @dataclasses.dataclass(frozen=True)
 class LimitedMemory:
     """A `HessianModel` whose time and memory are linear in n."""
 
-    def fresh(self, diagonal: Array, _: Array) -> Pairs:
+    def fresh(self, diagonal: Array) -> Pairs:
         zeros = jnp.zeros((PAIRS, diagonal.size), diagonal.dtype)
         return Pairs(zeros, LowRank(diagonal, zeros, zeros))
 
@@ -52,17 +67,7 @@ class LimitedMemory:
         ratio = (s @ y) / (s @ hs)
         # The first diagonal is only a guess, so any upward curvature is believed over it.
         y = jnp.where((ratio > 0) & ~jnp.any(memory.steps[-1] != 0), y, damped(y, hs, ratio))
-        work = s @ y
-        s, y = s / jnp.sqrt(work), y / jnp.sqrt(work)
-        updated = _compact(
-            jnp.where(secant.is_variable, _next_base(memory.matrix.base, s, y), 1),
-            jnp.concatenate([memory.steps[1:], s[None]]),
-            jnp.concatenate([memory.matrix.added[1:], y[None]]),
-        )
-        informative = work > tiny(s) ** 1.5
-        base, _, removed = updated.matrix
-        usable = informative & all_finite(base, jnp.vdot(removed, removed))
-        return select(usable, updated, memory), usable | ~informative
+        return with_pair(memory, s, y, secant.is_variable)
 
-    def resumed(self, memory: Pairs, _: Array) -> tuple[Pairs, Array]:
+    def resumed(self, memory: Pairs) -> tuple[Pairs, Array]:
         return memory, jnp.asarray(True)

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-PROBE, REPAIR, GIVE_UP = 1, 2, 3  # the remedy after each count of failures
+REPAIR, GIVE_UP = 1, 2  # the remedy after each count of failures
 
 
 class Stall(NamedTuple):
@@ -13,9 +13,7 @@ class Stall(NamedTuple):
     failures: Any = 0  # searches that have failed since Φ last fell
     idle: Any = 0  # steps since Φ or the KKT error last fell
     best_error: Any = math.inf
-    work: Any = 0.0  # the largest change in the slope along one step
-    kinked: Any = False  # a step has crossed a kink, and none since has gained much
-    probed: Any = False  # a search has failed, so rounding may be in the way
+    kinked: Any = False  # the last step of Newton's met one
     fruitless: Any = 0  # remedies since the best point last got better
 
     @property
@@ -36,11 +34,3 @@ class Runaway(NamedTuple):
 
     ceiling: Any = math.inf  # that θ may not rise past
     retreats: Any = 0
-
-
-class Approach(NamedTuple):
-    """From which `tangency.py` recognises the way into a Fritz John point."""
-
-    norm: Any = math.inf  # of the last multipliers
-    doublings: Any = 0  # of that, in a row
-    looks: Any = 0

@@ -10,19 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, first_true, select
-from jaxsqp._method.safeguards import Restoration
 from jaxsqp._method.state import Phase, Setup, State
 from jaxsqp._method.stopping import Verdict
 
 STARVATION = -0.575  # the penalty dwarfs f when its slope is ε to this power of all of f's
 SAME_CONFLICT = 0.5  # the share of the last shortfall. Near a solution it falls much faster
-
-
-def review(state: State) -> Restoration:
-    """The record after a search along the QP's step."""
-    step, last = state.step, state.restoration
-    cases = (step.shortfall > 0, step.shortfall), (step.zeta == 0, jnp.inf)
-    return last._replace(shortfall=first_true(*cases, otherwise=last.shortfall))
 
 
 def is_starved(setup: Setup, state: State) -> Array:
@@ -41,8 +33,9 @@ def next_phase(setup: Setup, state: State, verdict: Verdict, starved: Array) -> 
     phase, last, exhausted = state.merit.phase, state.restoration, state.stall.exhausted
     theta = state.merit.theta(setup, state.point.c)
     stuck = ~verdict.feasible & (verdict.level | exhausted)
-    cornered = stuck & ((phase == Phase.RESTORE) | ((phase == Phase.CONFIRM) & verdict.level))
     returned = (phase == Phase.CONFIRM) & (theta > 0.99 * last.stationary_theta)
+    level = verdict.level | (jnp.abs(theta - last.stationary_theta) < 1e-3 * theta)  # or the same
+    cornered = stuck & ((phase == Phase.RESTORE) | ((phase == Phase.CONFIRM) & level))
     confirmed = returned & last.returned
     following = first_true(
         (verdict.feasible, Phase.OPTIMISE),

@@ -3,49 +3,42 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, largest, tiny
+from jaxsqp._arrays import epsilon, largest
 from jaxsqp._method.safeguards import REPAIR, Stall
-from jaxsqp._method.safeguards.trust_region import CUT_HARD
-from jaxsqp._method.state import State, Trial
+from jaxsqp._method.state import Setup, State, Trial
 
 IDLE_LIMIT = 5
 LEAST_ROUNDINGS = 16  # of x, in a move that can show anything
-KINK = 1e-4  # how far below a smooth function's a step's work is, for its change in ∇L
+KINK = 3e-4  # of the widest scales: a step of Newton's that is cut hard to less has met one
 
 
-def review(state: State, trial: Trial, s: Array, y: Array) -> Stall:
+def review(setup: Setup, state: State, trial: Trial, s: Array) -> tuple[Array, Stall]:
     """A search fails if it finds no point, or if its points keep improving nothing."""
-    last, scales, eps, works = state.stall, state.scales, epsilon(s), jnp.abs(s * y)
-    reach, work = largest(s / scales.variables), jnp.sum(works)
-    # At a kink the gradient jumps however short the step, and Φ falls a little for ever.
-    jumps = works @ jnp.minimum(jnp.abs(y) / jnp.maximum(scales.terms, tiny(y)), 1) ** 2
-    kinked = last.kinked | (work**2 < KINK * last.work * jumps)
-    kinked &= trial.achieved < KINK * jnp.maximum(jnp.abs(trial.point.f), KINK * scales.f)
+    last, step, exact, eps = state.stall, state.step, state.newton.due, epsilon(s)
+    reach = largest(s / state.scales.variables)
+    # At a kink, Φ falls a little for ever.
+    kinked = (step.alpha < 0.1) & (largest(s / state.scales.widest) < KINK)
+    kinked = jnp.where(exact, kinked, last.kinked & state.merit.optimising)
     descended = trial.accepted & trial.descended & ~kinked
     idle = jnp.where(descended, 0, last.idle + 1)
-    # A tiny step that was cut hard suggests noise, as does a vain one of a few roundings. The
-    # probe will measure it.
-    vain = ~descended & (reach < LEAST_ROUNDINGS * eps)
-    noisy = ~last.probed & (vain | ((state.step.alpha < CUT_HARD) & (reach < eps**0.5)))
-    failed = (reach == 0) | noisy | (idle >= IDLE_LIMIT * (1 + last.failures))
+    if not setup.options.safeguards:
+        # At an infeasible critical point of Φ the step vanishes until step 7 has raised μ.
+        failed = ((reach == 0) | (idle >= 10 * IDLE_LIMIT)) & ~(step.zeta > eps**0.5)
+        return failed, last._replace(unanswered=failed, idle=idle)
+    # A long step that promises nothing comes from a QP that rounding has beaten.
+    failed = (step.decrease == 0) & ~step.is_short & state.merit.optimising
+    failed |= ~descended & (reach < LEAST_ROUNDINGS * eps)
+    failed |= idle >= IDLE_LIMIT * (1 + last.failures)
     # A repaired H may gain a little each time and never arrive.
     recovered = descended & ~failed & ((last.failures < REPAIR) | (reach > eps ** (1 / 3)))
-    done = jnp.where(trial.accepted, jnp.minimum(work, trial.achieved), 0)
-    return last._replace(
-        unanswered=failed,
+    # A secant model's failure only brings in the Hessian.
+    counts = failed & (exact | ~state.merit.optimising)
+    return failed, last._replace(
+        unanswered=counts,
         kinked=kinked,
-        failures=jnp.where(recovered, 0, last.failures + failed),
+        failures=jnp.where(recovered, 0, last.failures + counts),
         idle=jnp.where(failed, 0, idle),
-        work=jnp.maximum(last.work, done),
     )
-
-
-def review_plainly(state: State, trial: Trial, s: Array, _: Array) -> Stall:
-    """Without safeguards, it fails if it does not move, or stays within rounding for long."""
-    idle = jnp.where(trial.accepted & trial.descended, 0, state.stall.idle + 1)
-    # At an infeasible critical point of Φ the step vanishes until step 7 has raised μ.
-    failed = (jnp.all(s == 0) | (idle >= 10 * IDLE_LIMIT)) & ~(state.step.zeta > epsilon(s) ** 0.5)
-    return state.stall._replace(unanswered=failed, idle=idle)
 
 
 def credit(last: Stall, error: Array, is_best: Array) -> Stall:
@@ -53,18 +46,16 @@ def credit(last: Stall, error: Array, is_best: Array) -> Stall:
     gained = error < 0.9 * last.best_error
     return last._replace(
         idle=jnp.where(gained, 0, last.idle),
-        kinked=last.kinked & ~gained,
         best_error=jnp.where(gained, error, last.best_error),
         fruitless=jnp.where(is_best, 0, last.fruitless),
     )
 
 
-def answered(last: Stall, probing: Array, afresh: Array) -> Stall:
+def answered(last: Stall, afresh: Array) -> Stall:
     """The record after a remedy."""
     return last._replace(
         unanswered=jnp.asarray(False),
         failures=jnp.where(afresh, 0, last.failures),
         best_error=jnp.where(afresh, jnp.inf, last.best_error),
-        probed=last.probed | probing,
         fruitless=last.fruitless + 1,
     )

@@ -24,6 +24,12 @@ def most_mu(setup: Setup, state: State) -> Array:
     return merit.mu * jnp.where(may_raise, FACTOR**MOST_RAISES * rows**2, 1)
 
 
+def is_futile(state: State, zeta: Array, p: Array) -> Array:
+    """Whether degenerate rows keep a violation below what linearising misses, whatever μ is."""
+    missed = jnp.minimum(largest(p / state.scales.variables) ** 2, 1e-3)
+    return state.newton.degenerate & (zeta > 0) & (zeta < missed)
+
+
 def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> tuple[Merit, Array]:
     """Larger penalties, and whether the rows are left violated and they may do better."""
     violated = zeta > SHARE_LEFT * theta + largest(noise)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest
-from jaxsqp._method.state import Setup, State, Step
+from jaxsqp._method.state import Setup, State, Trial
 
 FIRST_RADII = (2.0, 20.0)
 RADIUS_RANGE = (1e-2, 1e3)
@@ -29,8 +29,10 @@ def next_radius(setup: Setup, state: State, s: Array) -> Array:
     return jnp.clip(jnp.maximum(jnp.where(alpha == 1, wider, narrower), least), *RADIUS_RANGE)
 
 
-def interpolate(step: Step, achieved: Array) -> Array:
+def interpolate(state: State, trial: Trial) -> Array:
     """The next α: the minimum of a parabola through the trial, in place of half."""
-    alpha, decrease = step.alpha, step.decrease
+    alpha, decrease, achieved = state.step.alpha, state.step.decrease, trial.achieved
     share = 0.5 * alpha * decrease / (alpha * decrease - achieved)
+    # Newton's model is right to second order, so what it has missed is a cubic.
+    share = jnp.where(state.newton.due, jnp.sqrt(share / 2), share)
     return alpha * jnp.where(jnp.isfinite(achieved) & (share > 0), jnp.clip(share, 0.1, 0.5), 0.25)

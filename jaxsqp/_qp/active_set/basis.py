@@ -96,7 +96,7 @@ def admit_all(
     )
 
 
-def release(basis: Basis, constraint: Array) -> Basis:
+def release(constraint: Array, basis: Basis) -> Basis:
     """Remove an admitted normal, whose dual vector becomes a new free direction."""
     slot = entry(basis.slot, constraint)
     freed = read_apart(basis.vectors, slot)
@@ -113,9 +113,7 @@ def release(basis: Basis, constraint: Array) -> Basis:
 
 def release_all(basis: Basis, unwanted: Array) -> Basis:
     """`release` each unwanted constraint that is admitted."""
-    return each(
-        unwanted & basis.admitted, lambda constraint, last: release(last, constraint), basis
-    )
+    return each(unwanted & basis.admitted, release, basis)
 
 
 def active_basis(jacobian: Array, rows: Array) -> Basis:

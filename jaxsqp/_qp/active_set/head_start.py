@@ -78,7 +78,6 @@ def refresh(qp: WhitenedQP, root: Array, guess: Array, last: Basis) -> Basis:
     shrinking, growing = size - count(wanted), 2 * count(wanted)
     carrying = count(last.admitted & ~wanted) + 2 * count(wanted & ~last.admitted)
     afresh = jnp.where(shrinking < growing, jnp.int32(SHRINK), GROW)
-
     every = jnp.ones(size - 1, bool)
 
     def attempt(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:

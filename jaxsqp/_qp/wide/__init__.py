@@ -8,9 +8,9 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, largest, repeat, select
-from jaxsqp._linalg.kkt import KKT, factorise
-from jaxsqp._linalg.matrices import Jacobian, LowRank
+from jaxsqp._arrays import epsilon, largest, repeat, select, when
+from jaxsqp._linalg.kkt import factorise, holding, is_strict, project
+from jaxsqp._linalg.matrices import Dense, Jacobian
 from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution, Solved
 from jaxsqp._qp.wide import polish
 from jaxsqp._qp.wide.newton import side_weights
@@ -41,9 +41,9 @@ class Wide(Settings):
         signed = jnp.append(jnp.where(known, of_bounds, 0), guess.multipliers)
         multipliers = jnp.maximum(qp.signs * signed, 0)
         # A singular H, as of a linear problem, must still factorise.
-        least = 0 if self.definite else epsilon(signed) * sides.stiffness
+        least = qp.is_exact * epsilon(signed) * sides.stiffness
         # The shift of a QP that failed may be huge. That of a definite H answered only rounding.
-        lasts = usable & (not self.definite)
+        lasts = usable & qp.is_exact
         shift, likely = (jnp.where(lasts, old, 0) for old in (last.shift, last.likely_shift))
         return before_any(held, signed.dtype, qp.size)._replace(
             multipliers=jnp.where(sides.equations(elastic), held * signed, multipliers),
@@ -58,7 +58,10 @@ class Wide(Settings):
         )
 
     def solve(self, qp: LinfQP, guess: Duals, workspace: Workspace, pause: Pause) -> Solved:
-        sides, (last, _) = measure(qp, self.definite), workspace
+        if qp.model:
+            model = Dense(qp.model.in_full())
+            qp = qp._replace(hessian=when(qp.is_exact, lambda _: qp.hessian, model))
+        sides, (last, _) = measure(qp), workspace
         at = first = self._begin(sides, guess, last)
         if not self.use_osqp:
             settled = (last.changes <= SETTLED) & (last.outcome == Outcome.SOLVED)
@@ -81,26 +84,24 @@ class Wide(Settings):
         relative = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
         return _solution(sides, at, guess), (at, relative)
 
+    def is_strict(self, qp: LinfQP, workspace: Workspace) -> Array:
+        at, stiffness = workspace[0], 1 / measure(qp).compliance[1 : qp.size]
+        pinned, rows = qp.binding(Duals(qp.of_rows(at.multipliers), at.held))
+        kkt = holding(qp.hessian, qp.jacobian, pinned, rows, stiffness)
+        solve, convex = factorise(kkt)
+        return convex & is_strict(kkt, solve)
+
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
         weights = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)
         scale = jnp.where(scale > 0, scale, largest(scale))
-        return _project(jacobian, scale, weights, jnp.pad(change, (scale.size, 0)))[: scale.size]
+        return project(jacobian, scale, weights, jnp.pad(change, (scale.size, 0)))[: scale.size]
 
     def balance(self, workspace: Workspace, jacobian: Jacobian, scale: Array, pull: Array) -> Array:
         (at, weights), n = workspace, scale.size
         of_bounds = (at.multipliers[1] - at.multipliers[0])[1 : 1 + n]
         pull += jnp.where(at.outcome > Outcome.FAILED, of_bounds, 0)
         right = jnp.pad(-pull, (0, weights.size - 1 - n))
-        return _project(jacobian, scale, weights[1:], right)[n:]
-
-
-def _project(jacobian: Jacobian, scale: Array, weights: Array, right: Array) -> Array:
-    """Solve the KKT system in which H is the identity in units of `scale`."""
-    (of_bounds, of_rows), stiffness = jnp.split(weights, [scale.size]), scale**-2
-    damping = jnp.where(of_rows > 0, jacobian.row_sizes(scale) ** 2 / of_rows, jnp.inf)
-    kkt = KKT(LowRank.of_diagonal(stiffness), jacobian, stiffness * of_bounds, damping, stiffness)
-    solve, _ = factorise(kkt, sharp_rows=True)
-    return repeat(2, lambda _, last: last + solve(right - kkt.times(last)), 0 * right)
+        return project(jacobian, scale, weights[1:], right)[n:]
 
 
 def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:

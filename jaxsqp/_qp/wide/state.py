@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import epsilon, highest, largest, tiny
-from jaxsqp._qp.linf import FLATTENING, LinfQP
+from jaxsqp._qp.linf import LinfQP
 
 LEAST_STIFFNESS = 1e-3  # of a variable, as a share of the mean
+FLATTENING = 1e-3  # the shift, as a share of the stiffness, that cancels H's negative diagonal
 LINEAR = 1e-2  # and as a share of the slope, which is all that a linear problem has
 ROWS_PULL = 0.1  # the share of the steepest row's pull that stands for a slope of 0
 
@@ -26,7 +27,7 @@ class Sides(NamedTuple):
     theta: Array  # the violation at p = 0
     slope: Array  # the mean change in g·p when one variable moves by its scale
     stiffness: Array  # and the mean curvature, in the same units
-    concavity: Array | None  # each −Hⱼⱼ that is positive, unless H is known to be definite
+    concavity: Array  # each −Hⱼⱼ that is positive
 
     @property
     def may_raise_mu(self) -> Array:
@@ -47,8 +48,6 @@ class Sides(NamedTuple):
 
     def added_diagonal(self, shift: Array) -> Array:
         """What a shift adds to H. A few concave variables must not make it damp all the others."""
-        if self.concavity is None:
-            return shift / self.qp.scale**2
         share = jnp.minimum(shift / (FLATTENING * self.stiffness), 1)
         return shift / self.qp.scale**2 + share * self.concavity
 
@@ -61,7 +60,7 @@ class Sides(NamedTuple):
         return jnp.append(mu + self.qp.nu * w[0], self.qp.gradient + self.bend(w[1:], shift))
 
 
-def measure(qp: LinfQP, definite: bool) -> Sides:
+def measure(qp: LinfQP) -> Sides:
     """The table and the measures of a QP."""
     eps, n, m = epsilon(qp.gradient), qp.gradient.size, qp.values.size
     widths = qp.jacobian.row_sizes(qp.scale)
@@ -88,7 +87,7 @@ def measure(qp: LinfQP, definite: bool) -> Sides:
         theta=highest(-limits[:, n + 1 :]),
         slope=slope,
         stiffness=stiffness,
-        concavity=None if definite else jnp.maximum(-diagonal, 0),
+        concavity=jnp.maximum(-diagonal, 0),
     )
 
 

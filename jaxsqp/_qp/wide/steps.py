@@ -29,7 +29,6 @@ SHIFT_GROWTH = 4.0
 class Settings:
     """How the steps are taken."""
 
-    definite: bool  # H is positive definite by construction
     accuracy: float  # the share of its gain that a solution may miss
     use_osqp: bool  # to find the working set, which is then polished
     steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
@@ -108,10 +107,8 @@ def step(sides: Sides, settings: Settings, guess: Array, at: Iterate) -> Iterate
             lambda: polish.review(sides, moved, found, proposed),
         )
         uphill = found.uphill & (moved.outcome != Outcome.UNFINISHED)
-        moved = moved._replace(
-            outcome=jnp.where(uphill, Outcome.UNFINISHED, moved.outcome),
-            off_centre=restart | (uphill & at.interior),
-        )
+        outcome = jnp.where(uphill, Outcome.UNFINISHED, moved.outcome)
+        moved = moved._replace(outcome=outcome, off_centre=restart | (uphill & at.interior))
         return choose(found.finite, lambda: moved, lambda: at), uphill | ~found.finite
 
     moved, must_shift = choose(system.convex, take, lambda: (at, jnp.asarray(True)))

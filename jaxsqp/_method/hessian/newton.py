@@ -1,0 +1,109 @@
+"""When the Hessian of L takes the place of a secant model, and the multipliers to take it with.
+
+It does so near a solution, for step 8's test, and wherever the model is slow or its search fails.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._arrays import largest, select, when
+from jaxsqp._linalg.iterative import Descent
+from jaxsqp._linalg.matrices import Dense
+from jaxsqp._method.hessian import FADING, krylov
+from jaxsqp._method.hessian.lbfgs import LimitedMemory
+from jaxsqp._method.requests import Need, Request
+from jaxsqp._method.state import Krylov, Newton, Setup, State, Trial
+
+NEAR = 0.4  # after a step within `tol` to this power of the scales, two of Newton's are enough
+FIRST_LIMIT = 32  # products in a solve, which doubles whenever a slow model uses them up
+PATIENCE = 25  # steps of a secant model, and four times as many with limited memory
+
+
+def first(setup: Setup, x: Array, multipliers: Array) -> Newton:
+    """The record before any step."""
+    limited = isinstance(setup.model, LimitedMemory) and setup.options.safeguards
+    no, none, zero = jnp.asarray(False), jnp.int32(0), jnp.zeros((), x.dtype)
+    search = Krylov(Descent.of(0 * x), zero, none, none + FIRST_LIMIT, no) if limited else None
+    counts = (zero, none, none + PATIENCE * (4 if limited else 1), search)
+    return Newton(no | setup.is_exact, no, no, no, multipliers, zero + jnp.inf, *counts)
+
+
+def restarted(setup: Setup, state: State, evaluated: Array) -> Newton:
+    """The record at a fresh start. The way back to a point in doubt is Newton's."""
+    fresh = first(setup, state.point.x, jnp.where(evaluated, 0, state.duals.multipliers))
+    back = state.best.optimal & state.merit.optimising & (state.stall.failures == 0)
+    kept = fresh._replace(due=back, multipliers=state.best.multipliers, wait=0 * fresh.wait)
+    degenerate = state.newton.degenerate
+    return select(back & ~degenerate, kept, fresh._replace(degenerate=degenerate))
+
+
+def after_step(setup: Setup, state: State, trial: Trial, s: Array, failed: Array) -> Newton:
+    """The record after a search along the QP's step, which may have `failed`."""
+    last, step, reach = state.newton, state.step, largest(s / state.scales.variables)
+    # Multipliers that only echo μ would make H grow with it, and no penalty would be enough.
+    share = jnp.where(last.due, step.alpha * trial.accepted, 1)
+    share *= step.inelastic | ~state.merit.optimising
+    cut = last.due & (step.alpha < 0.05) & ~step.inelastic
+    degenerate = cut | (last.degenerate & ~(last.due & (step.alpha == 1)))
+    wait = jnp.where(cut, jnp.maximum(last.wait, PATIENCE), last.wait)
+    near, slow = ~degenerate & (reach <= setup.tolerances.tol**NEAR), wait <= 0
+    # A secant model can learn what a wrong Hessian cannot, or one that rounding has made singular.
+    borne_out = (trial.misfit < 0.9) & (near | (step.alpha == 1))
+    due = state.merit.optimising & (failed | ((near | slow) & (borne_out | ~last.due)))
+    return last._replace(
+        due=(due & setup.options.safeguards) | setup.is_exact,
+        reviewed=jnp.asarray(False),
+        degenerate=degenerate & (not setup.is_exact),
+        paired=jnp.asarray(False),
+        multipliers=last.multipliers + share * (state.duals.multipliers - last.multipliers),
+        norm=jnp.sum(jnp.abs(state.duals.multipliers)),
+        radius=jnp.where(reach > 0, reach / jnp.abs(trial.misfit), last.radius),
+        wait=wait - 1,
+    )
+
+
+def refitted(setup: Setup, state: State) -> State:
+    """Step 6 by least squares, for the equalities.
+
+    A QP's multipliers also balance Hp. After a long step they can have the wrong sign, as if a
+    hanging chain were in compression, and then they make the next H and step worse still.
+    """
+    point, record, is_eq = state.point, state.newton, setup.sizes.is_eq(state.point.c)
+    others = jnp.where(is_eq, 0, record.multipliers)
+    pull = point.lagrangian_gradient(jnp.ones_like(point.f), others)
+    found = setup.qp.balance(state.workspace, point.jacobian, state.scales.variables, pull)
+    found = jnp.where(is_eq & jnp.isfinite(found), found, others)
+    return state._replace(newton=record._replace(multipliers=found))
+
+
+def review(state: State) -> State:
+    """Solve the QP again at this point, with the Hessian for its own multipliers."""
+    yes, multipliers = jnp.asarray(True), state.duals.multipliers
+    record = state.newton._replace(due=yes, reviewed=yes, paired=~yes, multipliers=multipliers)
+    return state._replace(newton=record, step=state.step._replace(pending=yes))
+
+
+def asking(setup: Setup, state: State) -> State:
+    """With the request that comes before step 2."""
+    record, x, scale = state.newton, state.point.x, state.scales.variables
+    wanted = state.step.pending & record.due & ~record.paired
+    weights = jnp.append(state.merit.objective_weight, record.multipliers)
+    rows = None if setup.is_exact or record.krylov else jnp.eye(x.size, dtype=x.dtype)
+    rows = record.krylov.descent.direction[None] if record.krylov else rows
+    return state._replace(request=Request(Need.HESSIAN, wanted, x, weights, scale, None, rows))
+
+
+def receive(setup: Setup, state: State, reply: Any) -> tuple[State, Any, Array]:
+    """The state after the reply, step 2's H, and whether that is ready."""
+    if setup.is_exact:
+        # While f counts, `refitted` leaves little that need stand in.
+        share = jnp.where(state.merit.optimising, jnp.where(state.newton.reviewed, 0, FADING**2), 1)
+        damping = jnp.where(setup.sizes.m > 0, share * state.hessian, 0)
+        return state, reply.plus_diagonal(damping), state.step.pending
+    if state.newton.krylov is None:
+        return state, Dense((reply + reply.T) / 2), state.step.pending
+    state = when(state.request.wanted, lambda state: krylov.advance(setup, state, reply[0]), state)
+    ready = state.step.pending & (state.newton.paired | ~state.newton.due)
+    return state, state.hessian.matrix, ready
