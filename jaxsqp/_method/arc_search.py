@@ -84,7 +84,7 @@ def complete(setup: Setup, state: State, gradient: Array, jacobian: Any, missed:
     old, step, s = state.point, state.step, x - state.point.x
     met = state.duals.multipliers @ (jacobian.times(s) - old.jacobian.times(s))
     met += (gradient - old.gradient) @ s
-    modelled, slope = step.alpha**2 * step.curvature, step.alpha * old.gradient @ s
+    modelled, slope = step.alpha**2 * step.curvature, old.gradient @ s
     size = largest(jnp.stack([met, modelled, slope]))
     misfit = jnp.where(size > 0, (modelled - met) / size, 0)
     # A leap onto a plateau, where f's slope underflows, would leave no way on.

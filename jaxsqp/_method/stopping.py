@@ -145,7 +145,8 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
     if setup.options.safeguards:
         # Along a level valley the step may be long, and yet gain nothing that f could show.
         spent = step.decrease <= eps**0.75 * (jnp.abs(point.f) + slopes @ (~held * scale))
-        by_secant = optimal & newton.degenerate & step.is_short & ~newton.due
+        by_secant = eligible & (error <= jnp.where(state.stall.failures > 0, tol**-0.5, 1))
+        by_secant &= newton.degenerate & step.is_short & ~newton.due
         unexamined = (by_secant, no, eligible & ~newton.due & (reach <= tol), error)
         due = eligible & newton.due & (step.is_short | spent)
         found, strict, unsure, error = when(due, second_order, unexamined)
