@@ -45,8 +45,8 @@ class Options:
             a large sparse one, and otherwise limited-memory.
         structure: `"sparse"` detects the sparsity patterns, and `"dense"` does not. `"auto"`
             detects them for a large problem that looks sparse.
-        qp: With dense BFGS, `"osqp"` gives each QP to jaxopt's BoxOSQP, and then polishes its
-            answer. `"active-set"` leaves BoxOSQP out, and never imports jaxopt.
+        qp: `"osqp"` gives every QP to jaxopt's BoxOSQP, and then polishes its answer.
+            `"active-set"` leaves BoxOSQP out, and never imports jaxopt.
         verbose: Say when a call compiles, print what was chosen, and then a line for each
             iteration as the solve runs.
         history: Record each iteration in `Result.history`.
@@ -99,7 +99,7 @@ class Options:
 
     @classmethod
     def price1993(cls, **overrides: Any) -> "Options":
-        """Algorithm A as published: no scaling and no safeguards."""
+        """Algorithm A as published: no scaling, no safeguards, and `BoxOSQP.run` for each QP."""
         return cls(**{"scaling": False, "safeguards": False, **overrides})
 
     def __post_init__(self) -> None:
@@ -150,6 +150,11 @@ def tolerance(options: Options, name: str, dtype: Any) -> float:
             f"Choose at least {least:.1e}{cure}."
         )
     return float(value)
+
+
+def runs_osqp(options: Options) -> bool:
+    """Whether each QP goes to `BoxOSQP.run`, as it does with the paper's settings."""
+    return options.qp == "osqp" and not (options.scaling or options.safeguards)
 
 
 @functools.lru_cache(maxsize=64)

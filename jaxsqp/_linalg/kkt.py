@@ -69,7 +69,7 @@ def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> tuple[Solve, Array]
     """
     hessian, jacobian, eps, kept = kkt.hessian, kkt.jacobian, epsilon(kkt.damping), kkt.kept
     compliance, is_dense = kkt.compliance(), isinstance(jacobian, Dense)
-    damping = jnp.minimum(kkt.damping, compliance / eps**2)
+    damping = jnp.where(jnp.isfinite(kkt.damping), kkt.damping, compliance / eps**2)
     damping += is_dense * eps**REGULARISATION * compliance
     diagonal = jnp.minimum(kkt.diagonal, kkt.stiffness / eps**2)
     if not isinstance(jacobian, Dense):
@@ -95,18 +95,18 @@ def project(jacobian: Jacobian, scale: Array, weights: Array, right: Array) -> A
     return repeat(2, lambda _, last: last + solve(right - kkt.times(last)), 0 * right)
 
 
-def is_strict(kkt: KKT, solve: Solve) -> Array:
-    """Whether inverse iteration finds H to curve upwards even along its flattest free direction.
+def flattest(kkt: KKT, solve: Solve) -> tuple[Array, Array]:
+    """Whether H curves upwards even where it is flattest, and a generic move in such directions.
 
-    The factors cannot tell zero, or a slightly negative curvature, from their own rounding.
+    This is inverse iteration. The factors cannot tell zero curvature from their own rounding.
     """
     root, eps = jnp.sqrt(kkt.stiffness), epsilon(kkt.stiffness)
 
-    def iterate(_: Array, last: Array) -> Array:
-        force = root * last / jnp.maximum(length(last), tiny(last))
-        return root * solve(jnp.pad(force, (0, kkt.damping.size)))[: root.size]
+    def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        force = root * last[1] / jnp.maximum(length(last[1]), tiny(root))
+        return last[1], root * solve(jnp.pad(force, (0, kkt.damping.size)))[: root.size]
 
-    move = repeat(2, iterate, irregular(root))
+    first, move = repeat(2, iterate, (root, irregular(root)))
     curvature, square = (move / root) @ kkt.hessian.times(move / root), move @ move
     # Where the rows leave no freedom, the move is only rounding.
-    return (curvature > PIVOT_ROUNDINGS * eps * square) | (square < eps**0.25)
+    return (curvature > PIVOT_ROUNDINGS * eps * square) | (square < eps**0.25), first / root

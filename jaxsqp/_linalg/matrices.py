@@ -52,6 +52,9 @@ class Factored(NamedTuple):
     root: Array
     inverse_root: Array
 
+    def times(self, vector: Array) -> Array:
+        return (self.root @ vector) @ self.root
+
     def in_full(self) -> Array:
         return self.root.T @ self.root
 

@@ -23,10 +23,10 @@ def ranks_within(owners: np.ndarray, order: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def find_hubs(graph: Any) -> np.ndarray:
+def find_hubs(graph: Any, least: float = 0) -> np.ndarray:
     """The vertices with far more neighbours than most, which any order takes last."""
     degrees = np.diff(graph.indptr)
-    return degrees > max(FEWEST_HUB_NEIGHBOURS, HUB_FACTOR * np.median(degrees))
+    return degrees > max(FEWEST_HUB_NEIGHBOURS, HUB_FACTOR * np.median(degrees), least)
 
 
 def _components(graph: Any, kept: np.ndarray) -> np.ndarray:

@@ -39,6 +39,7 @@ class Verdict(NamedTuple):
     slow_steps: Array
     crawling: Array  # so slowly, as to a saddle, that it is time to jump
     unsure: Array  # x may be a minimum, but H was not the Hessian with its own multipliers
+    flat: Array  # a generic move among the directions in which H is flat, or zeros if not known
 
 
 def _worst(values: Array, limits: Array) -> Array:
@@ -74,7 +75,7 @@ def _convergence(setup: Setup, state: State) -> tuple[Array, Array, Array]:
     regular = (reach <= CONTRACTION * last.radius) | (slight & (last.radius == 0))
     regular |= jnp.all(jnp.abs(step.p) <= point.rounding(scale, ROUNDINGS))
     slow = largest(step.p) < jnp.where(step.nonconvex, 1, 0.9 * ~regular) * state.progress.length
-    doubled = step.inelastic & (jnp.sum(jnp.abs(multipliers)) > DOUBLING * last.norm)
+    doubled = (step.zeta == 0) & (jnp.sum(jnp.abs(multipliers)) > DOUBLING * last.norm)
     slow = (doubled | (slow & step.is_short)) & state.merit.optimising & (state.progress.alpha == 1)
     slow_steps = slow * (last.slow_steps + last.due)
     # On the way into a cusp, the QP's multipliers also balance an Hp that never shrinks.
@@ -130,29 +131,36 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
         most = 1e3 * largest(multipliers * state.scales.rows)  # that the rows can add to H
         bend = largest(~held * diagonal * scale**2).clip(0, most) * largest(multipliers * rounding)
         clear = step.is_short & (100 * bend <= largest(~held * slopes * scale) ** 2)
-        strict = when(converged & settled & clear, is_strict, no)
+        strict, flat = when(converged & settled & clear, curvature, (no, 0 * scale))
         optimal = limited & step.is_short
         # Unless it is strict, a step that is merely short says little of the distance.
         optimal |= converged & settled & (strict | spent | (reach <= tol))
-        return optimal, strict, converged & ~settled, error
+        return optimal, strict, flat, converged & ~settled, error
 
-    def is_strict(_: Array) -> Array:
+    def curvature(unknown: Any) -> tuple[Array, Array]:
         if newton.krylov is not None:
-            return newton.krylov.descent.curved
-        return setup.qp.is_strict(subproblem.posed(setup, hessian, state), state.workspace)
+            return newton.krylov.descent.curved, unknown[1]
+        return setup.qp.curvature(subproblem.posed(setup, hessian, state), state.workspace)
 
     optimal, reach = eligible & (error <= 1), largest(step.p / scale)
     if setup.options.safeguards:
         # Along a level valley the step may be long, and yet gain nothing that f could show.
-        spent = step.decrease <= eps**0.75 * (jnp.abs(point.f) + slopes @ (~held * scale))
+        price = multipliers @ jnp.where(setup.violations(point.c) > 0, point.c, 0)
+        gain = step.decrease - merit.penalty(merit.theta(setup, point.c)) + price
+        spent = gain <= eps**0.75 * (jnp.abs(point.f) + slopes @ (~held * scale))
         by_secant = eligible & (error <= jnp.where(state.stall.failures > 0, tol**-0.5, 1))
         by_secant &= newton.degenerate & step.is_short & ~newton.due
-        unexamined = (by_secant, no, eligible & ~newton.due & (reach <= tol), error)
+        unexamined = (by_secant, no, 0 * scale, eligible & ~newton.due & (reach <= tol), error)
         due = eligible & newton.due & (step.is_short | spent)
-        found, strict, unsure, error = when(due, second_order, unexamined)
+        found, strict, flat, unsure, error = when(due, second_order, unexamined)
         optimal = found | (optimal & stuck & ~step.nonconvex)  # as a wrong Hessian ends
     else:
-        optimal, strict, unsure = optimal & (step.is_short | (not setup.options.scaling)), ~no, no
+        optimal, strict, unsure, flat = (
+            optimal & (step.is_short | (not setup.options.scaling)),
+            ~no,
+            no,
+            0 * scale,
+        )
 
     # While restoring, the gradient is that of the penalty alone.
     theta, left = merit.theta(setup, point.c), largest(residual * scale)
@@ -188,4 +196,4 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
     # It may be a minimum, so each jump waits longer.
     crawling = slow_steps >= SLOW_STEPS << jnp.where(state.best.optimal, 0, state.jumps)
     crawling &= feasible | ~state.best.optimal
-    return Verdict(outcome, feasible, level, diverged, error, slow_steps, crawling, unsure)
+    return Verdict(outcome, feasible, level, diverged, error, slow_steps, crawling, unsure, flat)

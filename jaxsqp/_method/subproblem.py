@@ -10,6 +10,8 @@ from jaxsqp._method.hessian.bfgs import BFGS
 from jaxsqp._method.penalty import raise_penalties, raise_to_cover
 from jaxsqp._method.safeguards import steering
 from jaxsqp._method.state import Setup, State
+from jaxsqp._options import runs_osqp
+from jaxsqp._qp import osqp
 from jaxsqp._qp.active_set import ActiveSet
 from jaxsqp._qp.linf import LinfQP
 
@@ -59,6 +61,8 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
     point, merit, step, options = state.point, state.merit, state.step, setup.options
     theta, qp = merit.theta(setup, point.c), posed(setup, hessian, state)
     guess = state.duals._replace(multipliers=state.duals.multipliers / merit.row_weights)
+    if runs_osqp(options):  # the solver below then only polishes
+        guess = osqp.run(qp, guess)
     stride = 1 + BETWEEN_READINGS // (point.x.size + point.c.size)
 
     def pause(steps: Any) -> Any:
@@ -66,9 +70,14 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
 
     found, workspace = setup.qp.solve(qp, guess, state.workspace, pause)
 
-    model_change = qp.gradient @ found.p + 0.5 * found.curvature
+    # Without f, the multipliers have no scale of their own, so they are cut to suit μ.
+    excess = jnp.maximum(jnp.sum(jnp.abs(found.duals.multipliers)) / merit.slope(theta), 1)
+    excess = jnp.where(found.raised_mu & ~merit.optimising, excess, 1)
+    curvature, weights = found.curvature / excess, merit.row_weights / excess
+
+    model_change = qp.gradient @ found.p + 0.5 * curvature
     covering = raise_to_cover(merit, theta, found, model_change)
-    merit = select(found.finished & found.raised_mu, covering, merit)
+    merit = select(found.finished & found.raised_mu & merit.optimising, covering, merit)
     adjustable = found.finished & ~found.raised_mu & merit.optimising
     capped = adjustable & (found.cap_multiplier > 0) & ~step.capped
     raised = raise_penalties(merit, theta, merit.slope(theta) + found.cap_multiplier, options)
@@ -83,7 +92,7 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
         p=found.p,
         zeta=jnp.where(found.finished, found.zeta, step.zeta),
         decrease=jnp.maximum(merit.penalty(theta) - merit.penalty(found.zeta) - model_change, 0),
-        curvature=found.curvature,
+        curvature=curvature,
         is_short=jnp.all(jnp.abs(found.p) <= short),
         capped=step.capped | capped,
         nonconvex=found.nonconvex,
@@ -92,7 +101,7 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
         solves=step.solves + found.finished,
     )
     # Step 6's estimates are these multipliers.
-    duals = found.duals._replace(multipliers=state.merit.row_weights * found.duals.multipliers)
+    duals = found.duals._replace(multipliers=weights * found.duals.multipliers)
     duals = select(found.finished, duals, state.duals)
     merit = select(again, select(capped, raised, steered), merit)
     return state._replace(step=step, merit=merit, duals=duals, workspace=workspace)

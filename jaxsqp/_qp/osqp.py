@@ -1,4 +1,4 @@
-"""A step of jaxopt's BoxOSQP, on factors that the caller has. Nothing else imports jaxopt.
+"""jaxopt's BoxOSQP, run to its end or stepped on the caller's factors. Only this imports jaxopt.
 
 ADMM is quickest with a large ρ on the active constraints and a small one on the others. Its
 linear system is then that of the working set, which the polish needs anyway.
@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxsqp._arrays import tiny
+from jaxsqp._arrays import all_finite, select, tiny
+from jaxsqp._qp.linf import Duals, LinfQP
 from jaxsqp._traces import restricted
 from jaxsqp._unofficial import set_linear_solver
 
@@ -35,8 +36,27 @@ class BoxQP(NamedTuple):
 def _jaxopt() -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
-        import jaxopt
+        try:
+            import jaxopt
+        except Exception as error:  # it is unmaintained, so a newer JAX can break it in any way
+            cure = 'Options(qp="active-set") solves without it'
+            raise ImportError(f"jaxopt cannot be imported ({error}). {cure}.") from error
     return jaxopt
+
+
+@jax.disable_jit(False)
+def run(qp: LinfQP, last: Duals) -> Duals:
+    """What BoxOSQP ends with, by its own linear solver, ρ and stopping test, if that is finite."""
+    solver = _jaxopt().BoxOSQP(
+        matvec_Q=lambda _, w: jnp.append(qp.nu * w[0], qp.hessian.times(w[1:])),
+        matvec_A=lambda _, w: qp.apply(w),
+        check_primal_dual_infeasability=False,  # the ℓ∞ QP always has a solution
+    )
+    linear, limits = jnp.append(qp.mu, qp.gradient), qp.limits()
+    problem = ((None, linear), None, (jnp.full_like(limits, -jnp.inf), limits))
+    (_, z), duals, _ = solver.run(solver.init_params(0 * linear, *problem), *problem).params
+    held = (z == limits) & (duals > 0)
+    return select(all_finite(duals), Duals(qp.of_rows(held * duals), held), last)
 
 
 def admm_step(

@@ -11,7 +11,7 @@ from jaxsqp._devices import Tuning, budget
 from jaxsqp._method.hessian import Exact, HessianModel
 from jaxsqp._method.hessian.bfgs import BFGS
 from jaxsqp._method.hessian.lbfgs import PAIRS, LimitedMemory
-from jaxsqp._options import Options
+from jaxsqp._options import Options, runs_osqp
 from jaxsqp._problem.derivatives import DENSE, DenseStorage
 from jaxsqp._problem.flat import Data
 from jaxsqp._problem.jaxprs import digest
@@ -24,7 +24,8 @@ from jaxsqp._sparsity.detection import Detector, detect
 from jaxsqp._sparsity.search import MOST_LONG_ROWS
 from jaxsqp._sparsity.storage import SparseStorage, split_dense_rows
 
-SMALL = 150  # variables, up to which a problem is dense and its QPs change one row at a time
+SMALL = 150  # variables, up to which a dense problem's QPs change one row at a time
+DEAR = 10**6  # n²m, which is what a dense iteration spends on the rows, where a CPU is slow at it
 LARGEST_BFGS = 300
 FEW_ROWS = 50  # that are cheaper to keep dense than to detect
 LARGEST_FOR_HESSIAN = 200_000  # variables under few rows; then detection outlasts the solve
@@ -49,15 +50,17 @@ class Plan(NamedTuple):
         return cast(HessianModel, models[self.hessian])
 
     def qp(self, options: Options, n: int, tuning: Tuning) -> QPSolver:
-        use_osqp = options.qp == "osqp" and self.hessian == "bfgs"
+        use_osqp = options.qp == "osqp" and not runs_osqp(options)
         if n <= SMALL and not (tuning.qp_steps or self.is_sparse or self.hessian == "lbfgs"):
             return ActiveSet(use_osqp)
         accuracy = ROUGH if options.safeguards else PUBLISHED_ACCURACY
-        return Wide(accuracy, use_osqp, tuning.qp_steps if n <= SMALL else None)
+        always_polishes = self.hessian == "bfgs" or runs_osqp(options)
+        return Wide(accuracy, use_osqp, always_polishes, tuning.qp_steps if n <= SMALL else None)
 
 
-def may_be_sparse(n: int, options: Options) -> bool:
-    wanted = options.structure == "auto" and options.hessian != "bfgs" and n > SMALL
+def may_be_sparse(n: int, m: int, options: Options, tuning: Tuning) -> bool:
+    is_dear = n > SMALL or (n**2 * m > DEAR and not tuning.in_step)
+    wanted = options.structure == "auto" and options.hessian != "bfgs" and is_dear
     return wanted or options.structure == "sparse"
 
 
@@ -132,7 +135,7 @@ def plan_for(
     JAX never sees the `unseen` rows, so they are dense.
     """
     plan = _dense(staged, options)
-    if may_be_sparse(staged.x.size, options):
+    if may_be_sparse(staged.x.size, staged.n_rows, options, tuning):
         choose = functools.partial(_choose, staged, options, tuning.kernels, np.array(unseen, int))
         key = (options.hessian, options.structure, tuning, unseen)
         plan = detect(staged, x0, data, key, choose)

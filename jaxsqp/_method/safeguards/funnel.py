@@ -6,7 +6,6 @@ lowering the Lagrangian, if θ stays within a funnel. The funnel narrows at each
 so the rises in Φ have a finite sum and the paper's argument for convergence still holds.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._method.state import State
@@ -19,7 +18,8 @@ SHARE = 0.1  # of its predicted decrease that the Lagrangian must achieve
 def excuses(state: State, f: Array, c: Array, theta: Array) -> Array:
     """Whether to accept a point that fails (15). It has these values, and this violation."""
     old, step, multipliers = state.point, state.step, state.duals.multipliers
-    achieved = old.f - f + multipliers @ (old.c - c)
-    predicted = -step.alpha * (old.lagrangian_gradient(jnp.ones_like(theta), multipliers) @ step.p)
+    weight = state.merit.objective_weight
+    achieved = weight * (old.f - f) + multipliers @ (old.c - c)
+    predicted = -step.alpha * (old.lagrangian_gradient(weight, multipliers) @ step.p)
     falls = (predicted > 0) & (achieved >= SHARE * predicted)
-    return falls & (theta <= state.funnel_width) & step.inelastic & state.merit.optimising
+    return falls & (theta <= state.funnel_width) & step.inelastic

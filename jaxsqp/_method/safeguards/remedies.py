@@ -8,7 +8,7 @@ best so far is kept, and is what a stalled solve returns.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, first_true, irregular
+from jaxsqp._arrays import epsilon, first_true, irregular, largest, select
 from jaxsqp._method.safeguards import Runaway, restoration, stall
 from jaxsqp._method.state import Phase, Purpose, Setup, State, Step
 from jaxsqp._method.stopping import Verdict
@@ -48,7 +48,10 @@ def remedy(setup: Setup, state: State, verdict: Verdict, starved: Array) -> Stat
     size = jnp.where(second, SECOND_JUMP, jnp.full_like(point.f, JUMP_SIZE)) * scales.variables
     size = jnp.where(leave, jnp.where(arrived, tol**0.25, JUMP_SIZE) * scales.widest, size)
     origin = jnp.where(arrived, best.x, point.x)
-    p = origin - point.x + inward(setup, origin, jnp.where(second, -1, 1) * irregular(origin), size)
+    # Only the flat directions are in doubt, and a move in the others would take long to undo.
+    flat = verdict.flat / scales.widest
+    flat = jnp.where(arrived & (largest(flat) > 0), flat / largest(flat), irregular(origin))
+    p = origin - point.x + inward(setup, origin, jnp.where(second, -flat, flat), size)
     purpose = jnp.where(jump | leave | retreat, jnp.int32(Purpose.JUMP), Purpose.RESTART)
     nearby = best.feasible | ~scales.is_remote(best.x)
     circling = state.stall.fruitless >= MOST_FRUITLESS
@@ -61,7 +64,10 @@ def remedy(setup: Setup, state: State, verdict: Verdict, starved: Array) -> Stat
         otherwise=jnp.int32(RUNNING),
     )
     ceiling = jnp.where(retreat, jnp.minimum(ceiling, 10) / 100, ceiling)
-    return state._replace(
+    # What the QPs of one phase have learnt is in units that mean nothing in another.
+    duals = state.duals._replace(multipliers=0 * state.duals.multipliers)
+    blank = state._replace(duals=duals, workspace=setup.qp.workspace(duals, point.x))
+    return select(phase != merit.phase, blank, state)._replace(
         status=status,
         point=point._replace(x=jnp.where(retreat & nearby, best.x, point.x)),  # a step would round
         step=Step.of(purpose, jnp.where(retreat, ~nearby * -point.x, p)),

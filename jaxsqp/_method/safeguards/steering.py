@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import largest, tiny
-from jaxsqp._method.state import Merit, Setup, State, Step
+from jaxsqp._method.state import Merit, Phase, Setup, State, Step
 
 SHARE_LEFT = 0.01  # of θ, that a step may leave in the linearised rows
 FACTOR = 10.0
@@ -20,7 +20,7 @@ LEAST_NEEDED = 1e-2  # of f's slope, when no constraint is active
 def most_mu(setup: Setup, state: State) -> Array:
     """As far as steering could raise μ. Along a chain of m rows, ‖λ‖₁ may be m² times as large."""
     merit, rows = state.merit, jnp.maximum(setup.sizes.m, 1).astype(state.merit.mu.dtype)
-    may_raise = (state.step.solves == 0) & merit.optimising
+    may_raise = (state.step.solves == 0) & (merit.phase <= Phase.RESTORE)
     return merit.mu * jnp.where(may_raise, FACTOR**MOST_RAISES * rows**2, 1)
 
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, largest, repeat, select, when
-from jaxsqp._linalg.kkt import factorise, holding, is_strict, project
+from jaxsqp._linalg.kkt import factorise, flattest, holding, project
 from jaxsqp._linalg.matrices import Dense, Jacobian
+from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
 from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution, Solved
 from jaxsqp._qp.wide import polish
 from jaxsqp._qp.wide.newton import side_weights
@@ -18,6 +19,7 @@ from jaxsqp._qp.wide.state import Iterate, Outcome, Sides, before_any, measure
 from jaxsqp._qp.wide.steps import Settings, step
 
 CARRIED = 0.1  # of its shift, with which the next QP begins
+MOST_GAP = 100  # that a QP passes on, for each inequality, in units of f's slope
 SETTLED = 3  # changes to the working set, up to which the next QP tries it as a guess
 SHIFT_DECAY = 0.2  # from one QP to the next
 
@@ -43,12 +45,13 @@ class Wide(Settings):
         # A singular H, as of a linear problem, must still factorise.
         least = qp.is_exact * epsilon(signed) * sides.stiffness
         # The shift of a QP that failed may be huge. That of a definite H answered only rounding.
-        lasts = usable & qp.is_exact
-        shift, likely = (jnp.where(lasts, old, 0) for old in (last.shift, last.likely_shift))
+        lasts, fall = usable & qp.is_exact, jnp.minimum(sides.stiffness / last.stiffness, 1)
+        shift, likely = (jnp.where(lasts, fall * old, 0) for old in (last.shift, last.likely_shift))
         return before_any(held, signed.dtype, qp.size)._replace(
             multipliers=jnp.where(sides.equations(elastic), held * signed, multipliers),
             elastic=elastic,
             mu=qp.mu,
+            stiffness=sides.stiffness,
             sharp_rows=last.sharp_rows,
             shift=jnp.maximum(CARRIED * shift, least),
             likely_shift=SHIFT_DECAY * jnp.maximum(shift, likely),
@@ -63,7 +66,7 @@ class Wide(Settings):
             qp = qp._replace(hessian=when(qp.is_exact, lambda _: qp.hessian, model))
         sides, (last, _) = measure(qp), workspace
         at = first = self._begin(sides, guess, last)
-        if not self.use_osqp:
+        if not self.always_polishes:
             settled = (last.changes <= SETTLED) & (last.outcome == Outcome.SOLVED)
             settled &= ~(last.elastic & sides.may_raise_mu)
             inside = last.interior & ~settled
@@ -72,7 +75,7 @@ class Wide(Settings):
         def going(at: Iterate) -> Array:
             return at.outcome == Outcome.UNFINISHED
 
-        take_step = functools.partial(step, sides, self, first.multipliers)
+        take_step = functools.partial(step, sides, self, first.multipliers * ~last.elastic)
         if count := self.steps_per_call:
             at = select(going(last), last, at)
             at = repeat(count, lambda _, at: select(going(at), take_step(at), at), at)
@@ -80,16 +83,23 @@ class Wide(Settings):
             at = lax.while_loop(lambda at: going(at) & ~pause(at.steps), take_step, at)
         moves = jnp.sum(at.held != first.held, dtype=at.changes.dtype)
         at = at._replace(changes=jnp.where(going(at), at.changes, moves))
+        # Short of a solution the multipliers echo the barrier, and would feed it and H for ever.
+        excess = jnp.where((at.outcome == Outcome.PARTIAL) & ~at.elastic, at.gap / sides.slope, 0)
+        excess = jnp.maximum(excess / MOST_GAP, 1)
+        at = at._replace(multipliers=at.multipliers / excess, gap=at.gap / excess)
         weights = side_weights(at, sides.compliance, at.interior & sides.inequalities(at.elastic))
         relative = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
         return _solution(sides, at, guess), (at, relative)
 
-    def is_strict(self, qp: LinfQP, workspace: Workspace) -> Array:
+    def curvature(self, qp: LinfQP, workspace: Workspace) -> tuple[Array, Array]:
         at, stiffness = workspace[0], 1 / measure(qp).compliance[1 : qp.size]
         pinned, rows = qp.binding(Duals(qp.of_rows(at.multipliers), at.held))
         kkt = holding(qp.hessian, qp.jacobian, pinned, rows, stiffness)
+        # With this, all the directions that are flat to rounding have a like share in the move.
+        kkt = kkt._replace(diagonal=kkt.diagonal + PIVOT_ROUNDINGS * epsilon(stiffness) * stiffness)
         solve, convex = factorise(kkt)
-        return convex & is_strict(kkt, solve)
+        strict, flat = flattest(kkt, solve)
+        return convex & strict, jnp.where(convex, flat, 0)
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
         weights = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)

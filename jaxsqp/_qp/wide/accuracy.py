@@ -10,7 +10,7 @@ from jaxsqp._qp.wide.state import Iterate, Sides
 
 ROUNDINGS = 16
 FAR = 0.1  # the share of its duality gap that a constraint costs when it does not hold
-WARM_GAP = 0.3  # the share of one QP's gain that is the first duality gap of the next
+WARM_GAP = (1e-3, 0.3)  # the share of one QP's gain that is the next one's first duality gap
 
 
 class Assessment(NamedTuple):
@@ -66,6 +66,9 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
     rounding += at.interior * (qp.sizes.n + 1) * (epsilon(w) * sides.slope)  # a gap that Φ misses
     at_stake = price * jnp.maximum(worst * sides.width[0], broken)
     met = at_stake <= accuracy * jnp.abs(descent) + rounding
+    warm = (
+        jnp.clip(10 * reach, *WARM_GAP) * gain
+    )  # after a short step, the next QP is much the same
     return Assessment(
         finite=~jnp.isnan(error + residual) & jnp.isfinite(reach + norm),
         solved=met & (error + residual <= accuracy * gain + rounding),
@@ -75,7 +78,5 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
         left=left,
         norm=norm,
         gap=gap,
-        next_gap=jnp.maximum(
-            WARM_GAP * gain / jnp.maximum(weighted, 1), gap / jnp.maximum(count, 1)
-        ),
+        next_gap=jnp.maximum(warm / jnp.maximum(weighted, 1), gap / jnp.maximum(count, 1)),
     )

@@ -10,10 +10,11 @@ from jaxsqp._qp.wide.state import Iterate, Outcome, Sides
 
 FIRST_SLACK = 0.01  # as a share of a column's width
 LONGEST = 1e3  # step that a trust region allows, in units of the variables' scales
-LEAST_CENTRING = 0.05
+LEAST_CENTRING = (1e-4, 0.05)  # in between it is p's reach, so that the end is superlinear
 TO_BOUNDARY = 0.995
 SHORT, BLOCKED = 0.7, 0.1  # shares of a full step
 GAIN = 0.7  # a step longer than this should leave less than this of the gap or the violation
+RAISES = (2, 100)  # of μ, when ζ is set free. Multipliers that prove a conflict have no limit
 MOST_FUTILE = 4  # such steps that do not, after which rounding is in the way
 
 
@@ -47,12 +48,13 @@ def centred(sides: Sides, last: Iterate, guess: Array) -> Iterate:
     )
 
 
-def corrector_target(s: Array, z: Array, dz: Array, barrier: Array) -> Array:
+def corrector_target(s: Array, z: Array, dz: Array, barrier: Array, reach: Array) -> Array:
     """What each product of a slack and its multiplier should be, after the predictor `dz`."""
     ds = -s - s * dz / z
     before, second_order = jnp.sum(s * z, where=barrier), jnp.sum(ds * dz, where=barrier)
     share = 1 / jnp.maximum(highest(jnp.where(barrier, -jnp.minimum(ds / s, dz / z), 0)), 1)
-    centring = jnp.maximum((1 - share + share**2 * second_order / before) ** 3, LEAST_CENTRING)
+    least = jnp.clip(reach, *LEAST_CENTRING)
+    centring = jnp.maximum((1 - share + share**2 * second_order / before) ** 3, least)
     return centring * before / jnp.maximum(jnp.sum(barrier, dtype=s.dtype), 1) - share * ds * dz
 
 
@@ -83,7 +85,7 @@ def _is_infeasible(qp: LinfQP, multipliers: Array) -> Array:
 def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[Iterate, Array]:
     """The iterate after a step of this `reach`, and whether to start again with ζ free.
 
-    μ then rises to ‖λ‖₁, which is where the rows were seen to outweigh f.
+    μ then rises towards ‖λ‖₁, which is where the rows were seen to outweigh f.
     """
     qp, theta, norm = sides.qp, sides.theta, found.norm
     infeasible = (reach < BLOCKED) & ~found.solved & _is_infeasible(qp, qp.of_rows(at.multipliers))
@@ -103,7 +105,9 @@ def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[
     )
     following = at._replace(
         elastic=at.elastic | hopeless,
-        mu=jnp.where(hopeless, jnp.clip(norm, 2 * qp.mu, qp.most_mu), at.mu),
+        mu=jnp.where(
+            hopeless, jnp.minimum(jnp.clip(norm / qp.mu, *RAISES) * qp.mu, qp.most_mu), at.mu
+        ),
         best=jnp.where(gained, reached, at.best),
         futile=futile,
         gap=found.next_gap,

@@ -24,9 +24,11 @@ ROUGH_DIRECTION = 1 / 3  # an interior-point step may leave ε to this power of 
 class Newton(NamedTuple):
     """The factorised equations."""
 
-    # From forces and gaps to dw, dz and the size of the right-hand side. Given such a size, it
-    # refines until the residual is far smaller than that, and says instead whether it got there.
-    solve: Callable[[Array, Array, Array | None], tuple[Array, Array, Array]]
+    # From forces and gaps to dw and dz. Given a size, it refines until the residual is far smaller
+    # than that, and says whether it got there.
+    solve: Callable[[Array, Array, Array | None], tuple[Array, Array, Array | None]]
+    size: Callable[[Array, Array], Array]  # of such a right-hand side
+    weights: Array
     convex: Array
 
 
@@ -68,13 +70,16 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
         zeta = (right[0] + tilt @ found[n:]) * inverse_pivot
         return jnp.append(zeta, found + zeta * following)
 
-    def solve(forces: Array, gaps: Array, scale: Array | None) -> tuple[Array, Array, Array]:
+    def reduced(forces: Array, gaps: Array) -> tuple[Array, Array, Array]:
         gaps = jnp.where(weights > 0, gaps, 0)
         merged, middle = shares[1] * gaps[1] - shares[0] * gaps[0], (gaps[0] + gaps[1])[size:] / 2
         forces += (total * merged)[:size] - jnp.where(qp.columns[:size] == 0, shared @ middle, 0)
-        right = jnp.append(forces, merged[size:])
+        return jnp.append(forces, merged[size:]), gaps, middle
+
+    def solve(forces: Array, gaps: Array, scale: Array | None) -> tuple[Array, Array, Array | None]:
+        right, gaps, middle = reduced(forces, gaps)
         if scale is None:
-            found, report = approximately(right), largest(units * right)
+            found, report = approximately(right), None
         else:
             # Dependent rows disagree by their rounding, and chasing that would inflate λ.
             share = jnp.where(at.interior, eps**ROUGH_DIRECTION, eps**0.5)
@@ -85,4 +90,4 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
         of_bounds = weights[:, :size] * (qp.signs * dw - gaps[:, :size])
         return dw, jnp.hstack([of_bounds, of_rows]), report
 
-    return Newton(solve, is_convex & convex)
+    return Newton(solve, lambda *of: largest(units * reduced(*of)[0]), weights, is_convex & convex)

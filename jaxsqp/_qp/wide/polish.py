@@ -5,11 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, select
-from jaxsqp._linalg.kkt import REGULARISATION
-from jaxsqp._qp.osqp import BoxQP, admm_step
+from jaxsqp._arrays import select
 from jaxsqp._qp.wide.accuracy import Assessment
-from jaxsqp._qp.wide.newton import Newton
 from jaxsqp._qp.wide.state import Iterate, Outcome, Sides
 
 MOST_POLISHES = 12
@@ -33,36 +30,6 @@ def with_signs(sides: Sides, multipliers: Array, elastic: Array) -> Array:
     spare = sides.qp.most_mu - jnp.sum(jnp.maximum(found[:, sides.qp.size :], 0))
     of_zeta = jnp.where(sides.qp.signs < 0, spare, 0)
     return jnp.where(equations & (sides.qp.columns == 0), of_zeta, found)
-
-
-def box_osqp(sides: Sides, at: Iterate, system: Newton) -> tuple[Array, Array]:
-    """w and the multipliers after a step of BoxOSQP from this iterate, stiff where it is held.
-
-    The constraints' values are unknowns too, so that the rows reach the KKT system unsquared.
-    """
-    size, shape, eps = sides.qp.size, at.held.shape, epsilon(at.w)
-    rho = jnp.where(at.held, eps**-REGULARISATION, jnp.full(shape, eps**2, at.w.dtype))
-    rho, room = rho / sides.compliance, sides.room(at.w, at.elastic)
-
-    def solve(right: Array) -> Array:
-        gaps = right[size:].reshape(shape) / rho
-        dw, dz, _ = system.solve(right[:size], gaps, None)
-        return jnp.append(dw, jnp.where(at.held, gaps + dz / rho, sides.qp.apply(dw)))
-
-    def bend(moves: Array) -> Array:
-        found = jnp.append(sides.qp.nu * moves[0], sides.bend(moves[1:size], at.shift))
-        return jnp.pad(found, (0, room.size))
-
-    box = BoxQP(
-        linear=jnp.pad(sides.gradient_at(at.w, at.mu, at.shift), (0, room.size)),
-        hessian=bend,
-        rows=lambda moves: moves[size:],
-        lower=jnp.where(at.held & sides.equations(at.elastic), room, -jnp.inf).ravel(),
-        upper=jnp.where(sides.present, room + jnp.where(at.held, 0, sides.noise), jnp.inf).ravel(),
-    )
-    start = (jnp.where(at.held, table, 0).ravel() for table in (room, at.multipliers))
-    found, multipliers = admm_step(box, rho.ravel(), solve, *start)
-    return at.w + found[:size], multipliers.reshape(shape)
 
 
 def review(sides: Sides, at: Iterate, found: Assessment, proposed: Any) -> tuple[Iterate, Array]:

@@ -112,6 +112,7 @@ class Iterate(NamedTuple):
     futile: Array  # full ones, since one of those last fell by much
     gap: Array  # for each inequality, with which the next interior-point steps should start
     outcome: Array
+    stiffness: Array  # of the H that the shift was for
 
 
 class Outcome:
@@ -130,4 +131,6 @@ def before_any(held: Array, dtype: jnp.dtype, size: int) -> Iterate:
     outcome = none + Outcome.FAILED
     flags, sizes = (no, no, no), (zero, zero, zero)
     progress = (none, none, jnp.full(2, jnp.inf, dtype), none)
-    return Iterate(w, table, table + 1, held, *flags, *sizes, no, ~no, *progress, zero, outcome)
+    return Iterate(
+        w, table, table + 1, held, *flags, *sizes, no, ~no, *progress, zero, outcome, zero
+    )

@@ -11,10 +11,11 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, repeat, select
+from jaxsqp._arrays import epsilon, largest, repeat, select
 from jaxsqp._qp.wide import interior, polish
 from jaxsqp._qp.wide.accuracy import assess
 from jaxsqp._qp.wide.newton import Newton, newton, side_weights
+from jaxsqp._qp.wide.predictor import box_osqp
 from jaxsqp._qp.wide.state import Iterate, Outcome, Sides
 
 T = TypeVar("T")
@@ -30,35 +31,42 @@ class Settings:
     """How the steps are taken."""
 
     accuracy: float  # the share of its gain that a solution may miss
-    use_osqp: bool  # to find the working set, which is then polished
+    use_osqp: bool  # for each step's predictor
+    always_polishes: bool  # first, even if the last QP's working set was still changing
     steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
 
 
 def _full_step(
-    sides: Sides, system: Newton, at: Iterate, barrier: Array, in_step: bool
-) -> tuple[Iterate, Array]:
-    """Where the predictor and the corrector lead, and the latter's target for each s·z.
+    sides: Sides, settings: Settings, system: Newton, at: Iterate, barrier: Array
+) -> tuple[Iterate, Array, Array | None]:
+    """Where the predictor and the corrector lead, the target for each s·z, and BoxOSQP's proposal.
 
-    Each solve also refines the one before, and in a polish that is all it does.
+    The corrector also refines the predictor, and in a polish that is all it does.
     """
-    z, s = jnp.where(barrier, at.multipliers, 1), at.slacks
+    z, s, proposed = jnp.where(barrier, at.multipliers, 1), at.slacks, None
 
-    def improve(last: Iterate, target: Array | int, scale: Array | None) -> tuple[Iterate, Array]:
-        w, multipliers = last.w, last.multipliers
-        slacks = jnp.where(barrier, (target - s * (multipliers - z)) / z, 0)
-        forces = sides.gradient_at(w, at.mu, at.shift) + sides.qp.combine(multipliers)
-        dw, dz, scale = system.solve(-forces, sides.room(w, at.elastic) - slacks, scale)
-        return last._replace(w=w + dw, multipliers=multipliers + dz), scale
+    def residuals(last: Iterate, target: Array | int) -> tuple[Array, Array]:
+        slacks = jnp.where(barrier, (target - s * (last.multipliers - z)) / z, 0)
+        forces = sides.gradient_at(last.w, at.mu, at.shift) + sides.qp.combine(last.multipliers)
+        return -forces, sides.room(last.w, at.elastic) - slacks
 
-    predicted, scale = improve(at, 0, None)
-    target = interior.corrector_target(s, z, predicted.multipliers - z, barrier)
-    predicted = predicted._replace(held=jnp.where(barrier, predicted.multipliers > z / 2, at.held))
-    if not in_step:
-        corrected, reached = improve(predicted, target, scale)
-        return corrected._replace(sharp_rows=at.sharp_rows == reached), target
-    # An accelerator would wait at each turn of a Krylov method.
-    turns = 1 if s.dtype == jnp.float64 else 2
-    return repeat(turns, lambda _, last: improve(last, target, None)[0], predicted), target
+    def correct(last: Iterate, scale: Array | None) -> tuple[Iterate, Array | None]:
+        dw, dz, reached = system.solve(*residuals(last, target), scale)
+        return last._replace(w=last.w + dw, multipliers=last.multipliers + dz), reached
+
+    first = residuals(at, 0)
+    if settings.use_osqp:
+        dw, dz, proposed = box_osqp(sides, at, system, *first)
+    else:
+        dw, dz, _ = system.solve(*first, None)
+    target = interior.corrector_target(s, z, dz, barrier, largest((at.w + dw)[1:] / sides.qp.scale))
+    held = jnp.where(barrier, dz > -z / 2, at.held)
+    full = at._replace(w=at.w + dw, multipliers=at.multipliers + dz, held=held)
+    if settings.steps_per_call:  # an accelerator would wait at each turn of a Krylov method
+        full = repeat(1 if s.dtype == jnp.float64 else 2, lambda _, it: correct(it, None)[0], full)
+        return full, target, proposed
+    full, reached = correct(full, system.size(*first))
+    return full._replace(sharp_rows=at.sharp_rows == reached), target, proposed
 
 
 def _on_held_bounds(sides: Sides, at: Iterate, barrier: Array) -> Iterate:
@@ -91,13 +99,8 @@ def step(sides: Sides, settings: Settings, guess: Array, at: Iterate) -> Iterate
     system = newton(sides, at, side_weights(at, sides.compliance, barrier))
 
     def take() -> tuple[Iterate, Array]:
-        first, proposed = start, None
-        if settings.use_osqp:
-            w, proposed = polish.box_osqp(sides, start, system)
-            polished = start._replace(w=w, multipliers=proposed * at.held)
-            first = select(at.interior, start, _on_held_bounds(sides, polished, barrier))
-        full, target = _full_step(sides, system, first, barrier, in_step)
-        moved, reach = interior.advance(first, full, target, barrier)
+        full, target, proposed = _full_step(sides, settings, system, start, barrier)
+        moved, reach = interior.advance(start, full, target, barrier)
         # Nearly dependent rows can put any fixed accuracy out of reach.
         overdue = jnp.maximum(at.steps - PROMPT_STEPS, 0).astype(at.w.dtype)
         found = assess(sides, moved, jnp.minimum(settings.accuracy * 2**overdue, ROUGH))
@@ -106,6 +109,7 @@ def step(sides: Sides, settings: Settings, guess: Array, at: Iterate) -> Iterate
             lambda: interior.review(sides, moved, found, reach),
             lambda: polish.review(sides, moved, found, proposed),
         )
+
         uphill = found.uphill & (moved.outcome != Outcome.UNFINISHED)
         outcome = jnp.where(uphill, Outcome.UNFINISHED, moved.outcome)
         moved = moved._replace(outcome=outcome, off_centre=restart | (uphill & at.interior))
