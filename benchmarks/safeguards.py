@@ -20,7 +20,7 @@ from benchmarks.verdict import USUAL, grade, measure_with_multipliers, measurer
 from jaxsqp._arrays import select
 from jaxsqp._method import scales, stopping, subproblem
 from jaxsqp._method.hessian import bfgs, newton
-from jaxsqp._method.safeguards import funnel, remedies, restoration, stall, steering, trust_region
+from jaxsqp._method.safeguards import funnel, remedies, stall, steering, trust_region
 from jaxsqp._problem import staging
 from jaxsqp._problem.identity import Cache
 from jaxsqp._qp import wide
@@ -44,7 +44,7 @@ RULES = {
     "A wide region while the rows are unmet": (trust_region, "CUT_HARD", 1),
     "Kinks": (stall, "KINK", 0),
     "Going back from a runaway": (remedies, "MOST_RETREATS", 0),
-    "Restoring when the rows conflict twice": (restoration, "SAME_CONFLICT", np.inf),
+    "Limiting the gap that a QP passes on": (wide, "MOST_GAP", np.inf),
     "Least-squares multipliers": (newton, "refitted", lambda _, state: state),
     "Flattening a negative diagonal": (sides, "FLATTENING", np.inf),
     "Carrying the shift": (wide, "CARRIED", 0),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+Map = Callable[[Array], Array]
 
 
 class Sizes(NamedTuple):

@@ -1,15 +1,14 @@
 """NumPy arrays that JAX may keep."""
 
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
-T = TypeVar("T")
+from jaxsqp._arrays import T
 
 ALIGNMENT = 64  # bytes; JAX on a CPU adopts an array so aligned, and copies any other
-WORTH_ALIGNING = 2**16  # bytes
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -26,8 +25,6 @@ def _copy(leaf: Any) -> Any:
     if getattr(leaf, "weak_type", False):  # JAX's own wrapper of a Python number
         return leaf
     array = np.asarray(leaf)
-    if array.nbytes < WORTH_ALIGNING:
-        return array.copy()
     np.copyto(copy := aligned_empty(array.shape, array.dtype), array)
     return copy
 

@@ -135,18 +135,8 @@ class Result:
             return f"Result({fields})"
         shown = {"status": Status(int(self.status)).name} if self.status.ndim == 0 else {}
         shown["message"] = self.message
-        with np.printoptions(threshold=24, edgeitems=2):
+        with np.printoptions(threshold=24, edgeitems=2, override_repr=str):
             for name in names:
-                shown[name] = str(jax.tree.map(_Plain, getattr(self, name)))
+                shown[name] = str(jax.tree.map(np.asarray, getattr(self, name)))
         indent = "\n" + " " * 14
         return "\n".join(f"{key:>12}: " + text.replace("\n", indent) for key, text in shown.items())
-
-
-class _Plain:
-    """An array that prints as its numbers alone, also inside a container."""
-
-    def __init__(self, array: Any) -> None:
-        self.array = np.asarray(array)
-
-    def __repr__(self) -> str:
-        return str(self.array)

@@ -1,12 +1,12 @@
 """Small edits to a trace, none of which runs it again."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.extend.core import Literal
 
-T = TypeVar("T")
+from jaxsqp._arrays import T
 
 # The operations whose bodies can be traced again with their values as inputs.
 BODIES = {

@@ -1,6 +1,7 @@
 """`solve_batch`: sort out which arrays differ among the problems, and send them to the devices."""
 
 from collections.abc import Callable, Mapping
+from itertools import compress
 from typing import Any, Never
 
 import jax
@@ -17,7 +18,6 @@ from jaxsqp._options import DEFAULT_OPTIONS, Options
 from jaxsqp._problem import inputs
 from jaxsqp._problem.flat import Data
 from jaxsqp._problem.layout import Layout, is_numeric, rebuild
-from jaxsqp._problem.tracing import chosen
 from jaxsqp._result import Result
 from jaxsqp._run.call import prepare, to_result, warm_start_for
 from jaxsqp._run.interrupts import interruptible, is_eager
@@ -158,7 +158,7 @@ def solve_batch(
         call = prepare((f, ineq, eq), x, flat, one, has_aux, options, callback, (args, sides))
         solver, (_, (parameters, *_), _, tolerances) = call.solver, call.task
         given, given_marks = (
-            tuple(chosen(jax.tree.leaves(tree), call.traces.is_input))
+            tuple(compress(jax.tree.leaves(tree), call.traces.is_input))
             for tree in (args, marks["args"])
         )
         warm = warm_start_for(warm_start, solver, (size,))

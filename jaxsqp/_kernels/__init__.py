@@ -3,19 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxsqp._arrays import T
 from jaxsqp._kernels.eligibility import updates_in_place, weight
 from jaxsqp._kernels.reductions import merge_reductions
 from jaxsqp._kernels.tidying import with_stored, without_repeats
 from jaxsqp._traces import edited, variables, with_bodies
 from jaxsqp._unofficial import marked, may_mark
-
-T = TypeVar("T")
 
 # The operations in a kernel. LLVM's time grows faster than a function's length, so short ones bring
 # the first answer sooner. A batch is worth a longer wait for a single kernel, which runs faster.

@@ -3,20 +3,20 @@
 import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
+from jaxsqp._arrays import T
 from jaxsqp._kernels.eligibility import is_arithmetic
 from jaxsqp._traces import BODIES, edited, equation_of, live_equations, variables, with_bodies
 from jaxsqp._unofficial import stored, stored_on_cpu
 
 _FREE = ("broadcast_in_dim", "iota")  # to repeat, but not to hand from kernel to kernel
 _LOGIC = {"and": 3, "or": 3, "convert_element_type": 0}  # uses. The last one steers a branch
-T = TypeVar("T")
 _BODIES = BODIES | {"custom_linear_solve": ("jaxprs",)}
 
 

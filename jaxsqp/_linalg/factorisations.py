@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import all_finite, repeat
+from jaxsqp._arrays import Map, all_finite, repeat
 from jaxsqp._linalg import lapack, ldl, tiled_ldl
 from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.matrices import Dense, LowRank
@@ -20,12 +20,10 @@ from jaxsqp._linalg.tiles import Tiles
 
 BLOCK = 16_000  # columns
 
-Solve = Callable[[Array], Array]
-
 
 def dense(
     hessian: Any, jacobian: Dense, diagonal: Array, damping: Array, rounding: Array, units: Array
-) -> tuple[Callable[[Array], Array], Array]:
+) -> tuple[Map, Array]:
     """A solver, and whether H is convex along the rows. `units` scales the system for pivoting."""
     m, n = jacobian.array.shape
     of_x, of_y = units[:n], units[n:]
@@ -71,7 +69,7 @@ def inner_products(first: Array, second: Array) -> Array:
 
 
 def _with_border(
-    solve_core: Solve, border: Array, corner: Array
+    solve_core: Map, border: Array, corner: Array
 ) -> tuple[Callable[[Array, Array], tuple[Array, Array]], Array]:
     """A solver of [K Bᵀ; B −diag(corner)], and the negative eigenvalues in its Schur complement."""
     solved = jax.vmap(solve_core)(border)
@@ -95,7 +93,7 @@ def _low_rank_border(hessian: LowRank, rows: Array, damping: Array) -> tuple[Arr
 
 def low_rank(
     hessian: LowRank, jacobian: Dense, diagonal: Array, damping: Array
-) -> tuple[Solve, Array]:
+) -> tuple[Map, Array]:
     """A solver for a few dense rows, and that H is convex."""
     n, m, inverse = diagonal.size, damping.size, 1 / (hessian.base + diagonal)
     border, corner = _low_rank_border(hessian, jacobian.array, damping)
@@ -112,7 +110,7 @@ def low_rank(
 
 def sparse(
     hessian: Any, jacobian: Any, diagonal: Array, damping: Array, floors: Floors
-) -> tuple[Solve, Array]:
+) -> tuple[Map, Array]:
     """A solver for sparse rows, and whether H is convex along them."""
     n, m, pattern = diagonal.size, damping.size, jacobian.pattern
     dense, is_low_rank = pattern.dense_rows, isinstance(hessian, LowRank)

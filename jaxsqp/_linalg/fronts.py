@@ -111,14 +111,10 @@ class Stage:
 
     def __init__(self, plan: "Fronts", start: int, pivots: int, members: np.ndarray) -> None:
         self.plan, self.start, self.pivots = plan, start, pivots
+        self.size = members.size * pivots  # in storage: a panel of pivots × members for each front
         self.is_small = members.shape[1] <= LARGEST_SMALL
         # (steps, outer, pivots + border, inner) vertices, padded with n
         self.members = members[:, None] if self.is_small else members.mT[..., None].copy()
-
-    @property
-    def size(self) -> int:
-        """How many numbers it has in storage: a panel of pivots × members for each front."""
-        return self.members.size * self.pivots
 
     @functools.cached_property
     def targets(self) -> np.ndarray:

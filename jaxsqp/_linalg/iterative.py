@@ -5,18 +5,15 @@ seldom many of those, so a method that minimises the residual, as GMRES does, so
 Conjugate gradients stand in for the factors where H is known only by its products.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import entry, epsilon, largest, select, tiny, with_entry
+from jaxsqp._arrays import Map, entry, epsilon, largest, select, tiny, with_entry
 from jaxsqp._linalg.kkt import KKT, REGULARISATION, factorise
 from jaxsqp._linalg.matrices import LowRank
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
-
-Linear = Callable[[Array], Array]
 
 DIRECTIONS = 24  # that are kept between restarts
 RESTARTS = 12
@@ -39,7 +36,7 @@ def _term_sizes(kkt: KKT, units: Array, right: Array, vector: Array) -> Array:
 
 
 def least_residual(
-    times: Linear, solve: Linear, weights: Array, right: Array, most: int
+    times: Map, solve: Map, weights: Array, right: Array, most: int
 ) -> tuple[Array, Array]:
     """Generalised conjugate residuals, until no weighted one is above 1, or `most` times.
 
@@ -77,7 +74,7 @@ class _Attempt(NamedTuple):
     residual: Array
 
 
-def refine(kkt: KKT, solve: Callable[[Array], Array], right: Array) -> tuple[Array, Array]:
+def refine(kkt: KKT, solve: Map, right: Array) -> tuple[Array, Array]:
     """The solution and whether it is accurate. `solve` is a rough inverse, linear or not."""
     n, units, eps = kkt.diagonal.size, kkt.units(), epsilon(right)
     # Squares of a tiny or huge right-hand side would leave the dtype's range.
@@ -120,7 +117,7 @@ class Descent(NamedTuple):
         return cls(zeros, zeros, residual, zeros, zeros[0], jnp.asarray(True))
 
 
-def descend(last: Descent, product: Array, diagonal: Array, project: Linear) -> Descent:
+def descend(last: Descent, product: Array, diagonal: Array, project: Map) -> Descent:
     """From H times the direction. A residual along a downward curve shrinks only by meeting it."""
     curvature, size = last.direction @ product, last.direction @ (diagonal * last.direction)
     curved = curvature >= PIVOT_ROUNDINGS * epsilon(size) * size
@@ -132,7 +129,7 @@ def descend(last: Descent, product: Array, diagonal: Array, project: Linear) -> 
     return Descent(step, image, residual, direction, square, curved)
 
 
-def conjugate_gradients(kkt: KKT) -> Callable[[Array], Array]:
+def conjugate_gradients(kkt: KKT) -> Map:
     """A solver by that method, which gives NaN unless H is positive definite along the rows."""
     n, eps, diagonal = kkt.diagonal.size, epsilon(kkt.damping), kkt.stiffness
     solve_model, _ = factorise(kkt._replace(hessian=LowRank.of_diagonal(diagonal)))

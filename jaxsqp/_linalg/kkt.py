@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, irregular, length, repeat, tiny
-from jaxsqp._linalg.factorisations import Solve, dense, low_rank, sparse
+from jaxsqp._arrays import Map, epsilon, irregular, length, repeat, tiny
+from jaxsqp._linalg.factorisations import dense, low_rank, sparse
 from jaxsqp._linalg.matrices import Dense, Jacobian, LowRank, Symmetric
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 
@@ -62,7 +62,7 @@ def holding(hessian: Any, jacobian: Jacobian, pinned: Array, rows: Array, stiffn
     return KKT(hessian, jacobian, next(both), next(both), stiffness)
 
 
-def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> tuple[Solve, Array]:
+def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> tuple[Map, Array]:
     """A solver of the neighbour, and whether H is convex along the rows as far as rounding tells.
 
     A sparse factorisation can keep either nearly dependent rows sharp, or the flat directions of H.
@@ -95,7 +95,7 @@ def project(jacobian: Jacobian, scale: Array, weights: Array, right: Array) -> A
     return repeat(2, lambda _, last: last + solve(right - kkt.times(last)), 0 * right)
 
 
-def flattest(kkt: KKT, solve: Solve) -> tuple[Array, Array]:
+def flattest(kkt: KKT, solve: Map) -> tuple[Array, Array]:
     """Whether H curves upwards even where it is flattest, and a generic move in such directions.
 
     This is inverse iteration. The factors cannot tell zero curvature from their own rounding.

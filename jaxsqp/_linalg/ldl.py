@@ -1,14 +1,13 @@
 """A sparse LDLᵀ factorisation in batches of dense blocks, for any device. `fronts.py` plans it."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp._arrays import entry, repeat, scan
+from jaxsqp._arrays import Map, entry, repeat, scan
 from jaxsqp._linalg.fronts import SPARE, Fronts, Stage
 from jaxsqp._linalg.indexing import put, take
 from jaxsqp._linalg.pivots import Floors, floored
@@ -90,7 +89,7 @@ def _sweep(stage: Stage, backward: bool, work: Array, given: Any) -> tuple[Array
 
 def factorise(
     plan: Fronts, places: np.ndarray, entries: Array, floors: Floors
-) -> tuple[Callable[[Array], Array], Array]:
+) -> tuple[Map, Array]:
     """A solver for the symmetric matrix with these entries, and its count of negative pivots."""
     storage = put(jnp.zeros(plan.size + SPARE, entries.dtype), places, entries)
     floors, pairs, pivots = floors._replace(each=jnp.append(floors.each, 1)), [], []

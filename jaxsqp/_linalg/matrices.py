@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import largest
+from jaxsqp._arrays import Map, largest
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
 
 
@@ -21,7 +21,7 @@ class Dense(NamedTuple):
     def transposed_times(self, multipliers: Array) -> Array:
         return multipliers @ self.array
 
-    def map(self, function: Callable[[Array], Array]) -> "Dense":
+    def map(self, function: Map) -> "Dense":
         """A function of each entry, which must leave a zero as it is."""
         return Dense(function(self.array))
 
@@ -85,7 +85,7 @@ class LowRank(NamedTuple):
 class Products(NamedTuple):
     """A `Symmetric` that is too large to store."""
 
-    times: Callable[[Array], Array]
+    times: Map
     diagonal: Callable[[], Array]  # only its size, estimated
 
 

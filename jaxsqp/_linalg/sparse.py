@@ -1,14 +1,13 @@
 """Sparse matrices on a fixed pattern."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._arrays import largest
+from jaxsqp._arrays import Map, largest
 from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.pattern import Pattern
 
@@ -45,7 +44,7 @@ class SparseJacobian:
         columns = self.pattern.transposed.times(self.by_column, multipliers)
         return columns + self._dense_scaled(multipliers).sum(axis=0) if self.dense.size else columns
 
-    def map(self, function: Callable[[Array], Array]) -> "SparseJacobian":
+    def map(self, function: Map) -> "SparseJacobian":
         return jax.tree.map(function, self)
 
     def _dense_scaled(self, rows: Array) -> Array:

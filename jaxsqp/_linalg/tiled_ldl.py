@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxsqp._arrays import entry, with_entry
+from jaxsqp._arrays import Map, entry, with_entry
 from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.pivots import Floors, floored
 from jaxsqp._linalg.tiles import SIDE, Tiles
@@ -91,9 +91,7 @@ def _native(function: Callable[..., Any], *arrays: Any) -> list[Array]:
     return sequential_vmap(functools.partial(call_marked, function))(*arrays)
 
 
-def factorise(
-    plan: Tiles, places: np.ndarray, entries: Array, floors: Floors
-) -> tuple[Callable[[Array], Array], Array]:
+def factorise(plan: Tiles, places: np.ndarray, entries: Array, floors: Floors) -> tuple[Map, Array]:
     """As `ldl.factorise`."""
 
     def padded(values: Array, filler: float) -> Array:

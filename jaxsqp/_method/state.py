@@ -143,7 +143,7 @@ class Step(NamedTuple):
     is_short: Array  # within √tol of each variable's scale
     nonconvex: Array
     inelastic: Array  # the QP aimed at ζ = 0, so its multipliers are no mere echo of μ
-    shortfall: Array  # the violation that the rows force, when neither μ nor the region does
+    conflicting: Array  # the rows keep most of the violation, and neither μ nor the region is why
     solves: Array  # of the QP at this point
     correction: Array  # t
     alpha: Array
@@ -154,7 +154,7 @@ class Step(NamedTuple):
         """A step that no QP has proposed."""
         zero, none, no = jnp.zeros((), p.dtype), jnp.int32(0), jnp.asarray(False)
         alpha = jnp.where(purpose == Purpose.RESTART, zero, 1)
-        of_qp = (zero, zero, zero, no, no, no, no, zero, none)
+        of_qp = (zero, zero, zero, no, no, no, no, no, none)
         return cls(no, none + purpose, p, *of_qp, jnp.zeros_like(p), alpha, none)
 
 

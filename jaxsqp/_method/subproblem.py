@@ -97,7 +97,7 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
         capped=step.capped | capped,
         nonconvex=found.nonconvex,
         inelastic=found.duals.working_set[0, 0] | (found.zeta == 0),
-        shortfall=jnp.where(largest(found.p / qp.scale) < inside, found.shortfall, 0),
+        conflicting=found.conflicting & (largest(found.p / qp.scale) < inside) & options.safeguards,
         solves=step.solves + found.finished,
     )
     # Step 6's estimates are these multipliers.

@@ -68,8 +68,6 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
     failed, record = stall.review(setup, state, trial, s)
     second = select(descending, newton.after_step(setup, state, trial, s, failed), state.newton)
     radius = trust_region.next_radius(setup, state, s)
-    is_news = descending & guarded & ((step.shortfall > 0) | (step.zeta == 0))
-    left = jnp.where(step.shortfall > 0, step.shortfall, jnp.inf)
     # From a crawl, small penalties let one step go along the tangent, past where constraints touch.
     tangent = (step.purpose == Purpose.JUMP) & merit.optimising & ~state.best.optimal
     blank, solves = Step.of(Purpose.DESCEND, jnp.zeros_like(s)), jnp.int32(steering.MOST_RAISES)
@@ -83,7 +81,6 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
         trust_radius=jnp.where(secant.alpha > 0, radius, state.trust_radius),
         funnel_width=state.funnel_width * jnp.where(trial.excused, funnel.SHRINKAGE, 1),
         stall=select(descending, record, state.stall),
-        restoration=select(is_news, state.restoration._replace(shortfall=left), state.restoration),
         newton=second,
     )
 

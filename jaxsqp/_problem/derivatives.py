@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,10 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsqp._arrays import epsilon, tiny
+from jaxsqp._arrays import Map, T, epsilon, tiny
 from jaxsqp._linalg.matrices import Dense
 from jaxsqp._problem.staging import Parameters, Staged
 from jaxsqp._problem.tracing import NAMES, Function
-
-T = TypeVar("T")
-Flat = Callable[[Array], Array]
 
 # Forward mode keeps a NaN in its traced row, so it is worth a few needless columns.
 FEW_COLUMNS = 10
@@ -64,18 +61,18 @@ batching.defvectorized(forward_only)
 ad.deflinear2(forward_only, _refuse)
 
 
-def along(function: Flat, x: Array, directions: Any) -> Array:
+def along(function: Map, x: Array, directions: Any) -> Array:
     """The derivative along each direction, by forward mode."""
     return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])(directions)
 
 
-def against(function: Flat, x: Array, weights: Any) -> Array:
+def against(function: Map, x: Array, weights: Any) -> Array:
     """The gradient of each weighted sum of the outputs, by reverse mode."""
     pull = jax.vjp(function, x)[1]
     return pull(weights[0])[0][None] if len(weights) == 1 else jax.vmap(pull)(weights)[0]
 
 
-def _by_columns(function: Flat, x: Array) -> Array:
+def _by_columns(function: Map, x: Array) -> Array:
     """The Jacobian by forward mode, with no large identity matrix."""
     if x.size**2 <= MOST_ENTRIES_AT_ONCE:
         return jax.jacfwd(function)(x)
@@ -86,7 +83,7 @@ def _by_columns(function: Flat, x: Array) -> Array:
     return lax.map(column, jnp.arange(x.size), batch_size=MOST_ENTRIES_AT_ONCE // x.size + 1).T
 
 
-def summed_rows(name: str, function: Flat, x: Array, groups: np.ndarray) -> Array:
+def summed_rows(name: str, function: Map, x: Array, groups: np.ndarray) -> Array:
     """For each group from 0 up, the sum of its outputs' gradients. Group -1 is left out."""
     count, each = groups.max() + 1, np.array_equal(groups, np.arange(groups.size))
 
@@ -107,7 +104,7 @@ class Functions(NamedTuple):
     staged: Staged
     parameters: Parameters
 
-    def each(self, names: Collection[str] = NAMES) -> list[tuple[Function, Flat]]:
+    def each(self, names: Collection[str] = NAMES) -> list[tuple[Function, Map]]:
         """Every function that gives some of these parts, and the same as a function of x."""
         chosen = (function.only(names) for function in self.staged.functions)
         return [(g, functools.partial(g.evaluate, self.parameters)) for g in chosen if g.size]
@@ -136,10 +133,10 @@ class Functions(NamedTuple):
         blocks = [function(x) for _, function in self.each(NAMES[1:])]
         return jnp.concatenate(self.split(blocks, NAMES[1:])) if blocks else x[:0]
 
-    def _sums(self, weights: Array) -> list[tuple[str, Flat]]:
+    def _sums(self, weights: Array) -> list[tuple[str, Map]]:
         parts = dict(zip(NAMES, jnp.split(weights, [1, 1 + self.staged.ineq.size]), strict=True))
 
-        def total(traced: Function, function: Flat, x: Array) -> Array:
+        def total(traced: Function, function: Map, x: Array) -> Array:
             taken = jnp.concatenate([parts[name] for name, _ in traced.gives])
             return jnp.sum(taken * function(x), keepdims=True)
 
@@ -153,7 +150,7 @@ class Functions(NamedTuple):
     def bend(self, x: Array, weights: Array, directions: Any, cheaply: bool = False) -> Array:
         """The Hessian of that sum, times each direction. Forward mode alone is n times dearer."""
 
-        def of(name: str, total: Flat) -> Array:
+        def of(name: str, total: Map) -> Array:
             def reverse(x: Array) -> Array:
                 return jax.grad(lambda x: total(x)[0])(x)
 

@@ -6,14 +6,13 @@ import dis
 import functools
 import types
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsqp._arrays import T
 from jaxsqp._unofficial import is_equinox_error, is_jaxs
-
-T = TypeVar("T")
 
 DEEPEST = 12
 _JAX_VALUES = (jax.tree_util.PyTreeDef, jax.ShapeDtypeStruct, jax.core.ShapedArray)

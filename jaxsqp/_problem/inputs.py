@@ -83,7 +83,14 @@ def check_arguments(
     caller: str, functions: Any, args: Any, options: Any, callback: Any, unknown: Any
 ) -> None:
     """Check the types of the arguments that hold no arrays, and refuse `unknown` keywords."""
-    _refuse_keywords(caller, unknown)
+    for name, value in unknown.items():
+        field = {"maxiter": "max_iter", "max_steps": "max_iter", "ftol": "tol"}.get(name, name)
+        cure = "Settings go in options=jaxsqp.Options(...)."
+        if field in Options.__annotations__:
+            cure = f"Write options=jaxsqp.Options({field}={value!r})."
+        elif name in ("constraints", "jac", "hess", "method"):
+            cure = SCIPY_CURE
+        raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}. {cure}")
     f, ineq, eq = functions
     if not callable(f):
         raise TypeError(f"f must be a function of x, not {type(f).__name__}.")
@@ -103,18 +110,6 @@ def check_arguments(
         )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of x, not {type(callback).__name__}.")
-
-
-def _refuse_keywords(function: str, keywords: dict[str, Any]) -> None:
-    """Say where a keyword that does not belong to the call should go."""
-    for name, value in keywords.items():
-        field = {"maxiter": "max_iter", "max_steps": "max_iter", "ftol": "tol"}.get(name, name)
-        cure = "Settings go in options=jaxsqp.Options(...)."
-        if field in Options.__annotations__:
-            cure = f"Write options=jaxsqp.Options({field}={value!r})."
-        elif name in ("constraints", "jac", "hess", "method"):
-            cure = SCIPY_CURE
-        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}. {cure}")
 
 
 def split_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:

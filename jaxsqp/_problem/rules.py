@@ -4,6 +4,7 @@ A trace holds its rules as Python functions. Its derivative has them written out
 """
 
 from collections.abc import Hashable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -11,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._problem.jaxprs import Contents
-from jaxsqp._problem.tracing import chosen
 from jaxsqp._traces import restricted
 
 HIGHEST_ORDER = 4
@@ -28,10 +28,10 @@ def _derivative(closed: Any, moving: Sequence[bool]) -> Any | None:
         return sum(jnp.sum(jnp.abs(y) ** 2).astype(inputs[0].dtype) for y in floats)
 
     def reverse(*inputs: Any) -> Any:
-        return jax.grad(total)(chosen(inputs, moving), inputs)
+        return jax.grad(total)(list(compress(inputs, moving)), inputs)
 
     def forward(*inputs: Any) -> Any:
-        floats = chosen(inputs, moving)
+        floats = list(compress(inputs, moving))
         return jax.jvp(lambda moved: total(moved, inputs), (floats,), (floats,))[1]
 
     for mode in (reverse, forward):

@@ -5,6 +5,7 @@ The functions are traced on every call, so nothing that they read can go stale.
 
 import dataclasses
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,10 @@ from jaxsqp._problem.inputs import is_traced
 from jaxsqp._problem.jaxprs import Contents, refill
 from jaxsqp._problem.layout import Layout, Variables
 from jaxsqp._problem.rules import rules_key
-from jaxsqp._problem.tracing import Function, Traces, chosen, is_abstract
+from jaxsqp._problem.tracing import Function, Traces, is_abstract
 
 LONG = 2000  # operations, whose second derivatives would take far longer to compile than the rest
+IN_CACHE = 2**18  # entries of an array
 MOST_PROBLEMS = 32
 MOST_PROGRAMS = 8  # for each problem: other options, batches and patterns
 
@@ -40,7 +42,7 @@ class Staged:
     x: Layout
     dtype: np.dtype
     changing: set[str]  # the dtypes whose scalars are among those
-    at_once: int  # products with the Hessian that suit memory, or 0 for a `LONG` trace
+    at_once: int  # products with the Hessian that suit the cache, or 0 for a `LONG` trace
 
     def __post_init__(self) -> None:
         layouts = {name: layout for function in self.functions for name, layout in function.gives}
@@ -89,8 +91,8 @@ def stage(traces: Traces, x: Variables, args: Any, order: int | None) -> tuple[S
     The solver takes derivatives of this `order`. It is None if the bounds or a batch are traced.
     """
     leaves, contents = jax.tree.leaves(args), Contents(*(each.closed for each in traces.functions))
-    inputs, rules = chosen(leaves, traces.is_input), []
-    at_once = 0 if contents.size > LONG else 1 + 2**22 // contents.widest
+    inputs, rules = tuple(compress(leaves, traces.is_input)), []
+    at_once = 0 if contents.size > LONG else 1 + IN_CACHE // contents.widest
     if contents.rules:
         order = order and max(order, 2 if at_once else 1)
         given, moving = [*inputs, *contents.arrays], None
@@ -106,7 +108,7 @@ def stage(traces: Traces, x: Variables, args: Any, order: int | None) -> tuple[S
     scalars = {d.name: np.array([s for s in contents.scalars if s.dtype == d]) for d in dtypes}
     values = {name: group.tobytes() for name, group in scalars.items()}
     # An integer in `args` leaves its mark among the scalars, and is there to be changed.
-    untouched = chosen(leaves, [not mark for mark in traces.is_input])
+    untouched = compress(leaves, [not mark for mark in traces.is_input])
     expected = any(isinstance(leaf, int | np.integer | np.ndarray) for leaf in untouched)
     floats = {name for name in scalars if expected and "float" in name}
     family = _families.get(key, lambda: _Family(values, floats))
@@ -125,4 +127,4 @@ def stage(traces: Traces, x: Variables, args: Any, order: int | None) -> tuple[S
     elif contents.rules or contents.is_opaque:
         # What the earlier rules and arrays hold may have changed since, and may be compiled yet.
         staged.functions = _opened(traces, contents, changing, each_scalar)
-    return staged, Parameters(tuple(inputs), tuple(contents.arrays), changing)
+    return staged, Parameters(inputs, tuple(contents.arrays), changing)

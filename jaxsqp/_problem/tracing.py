@@ -1,6 +1,7 @@
 """Trace the user's functions, with errors that name the function and the cure."""
 
 from collections.abc import Collection, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -146,7 +147,7 @@ def _trace_one(
 
     vector = jax.ShapeDtypeStruct((x.layout.size,), x.dtype)
     try:
-        closed = jax.make_jaxpr(flat)(vector, *chosen(leaves, is_input))
+        closed = jax.make_jaxpr(flat)(vector, *compress(leaves, is_input))
     except Exception as error:
         if _is_untraceable(error):
             cause = str(error).splitlines()[0]
@@ -158,11 +159,6 @@ def _trace_one(
             "ref[...] before the solve, and use that value."
         )
     return Function(name, closed, seen[0]), seen[1]
-
-
-def chosen(leaves: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
-    """The marked leaves."""
-    return [leaf for leaf, mark in zip(leaves, marks, strict=True) if mark]
 
 
 def is_abstract(leaf: Any) -> bool:

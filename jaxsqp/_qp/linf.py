@@ -125,7 +125,7 @@ class QPSolution(NamedTuple):
     zeta: Array
     duals: Duals
     raised_mu: Array  # p is not the step for the given μ, which must be raised to suit it
-    shortfall: Array  # the violation left by a solver that tried for ζ = 0 at any μ, and could not
+    conflicting: Array  # the solver tried for ζ = 0 at any μ, and could not even halve θ
     cap_multiplier: Array
     curvature: Array  # pᵀHp, with H as convex as the solver made it
     nonconvex: Array  # H curves downwards along the working set

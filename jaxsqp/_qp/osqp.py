@@ -6,30 +6,19 @@ linear system is then that of the working set, which the polish needs anyway.
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxsqp._arrays import all_finite, select, tiny
+from jaxsqp._arrays import Map, all_finite, select, tiny
 from jaxsqp._qp.linf import Duals, LinfQP
 from jaxsqp._traces import restricted
 from jaxsqp._unofficial import set_linear_solver
 
-Linear = Callable[[Array], Array]
-
-
-class BoxQP(NamedTuple):
-    """Minimise linear·w + ½w·hessian(w) subject to lower ≤ rows(w) ≤ upper."""
-
-    linear: Array
-    hessian: Linear
-    rows: Linear
-    lower: Array
-    upper: Array
+Pair = tuple[Array, Array]
 
 
 @functools.cache
@@ -60,27 +49,28 @@ def run(qp: LinfQP, last: Duals) -> Duals:
 
 
 def admm_step(
-    qp: BoxQP, rho: Array, solve: Linear, limits: Array, multipliers: Array
-) -> tuple[Array, Array]:
+    linear: Array, hessian: Map, rows: Map, box: Pair, rho: Array, solve: Map, guess: Pair
+) -> Pair:
     """w and the multipliers after one step. The constraints that it leaves slack get exactly 0.
 
-    It starts with each constraint at its value in `limits`. `solve` inverts H + Aᵀ·diag(rho)·A.
+    The QP is to minimise linear·w + ½w·hessian(w) with rows(w) in the `box`. `solve` inverts
+    H + Aᵀ·diag(rho)·A, and the `guess` has each constraint's value and multiplier.
     """
     # BoxOSQP has one ρ, so each constraint's own goes into its units.
-    units, origin = jnp.sqrt(jnp.maximum(rho, tiny(rho))), jnp.zeros_like(qp.linear)
+    units, origin = jnp.sqrt(jnp.maximum(rho, tiny(rho))), jnp.zeros_like(linear)
     solver = _jaxopt().BoxOSQP(
-        matvec_Q=lambda _, w: qp.hessian(w),
-        matvec_A=lambda _, w: units * qp.rows(w),
+        matvec_Q=lambda _, w: hessian(w),
+        matvec_A=lambda _, w: units * rows(w),
         check_primal_dual_infeasability=False,
         rho_start=1.0,
         sigma=0.0,
         momentum=1.0,
     )
     set_linear_solver(solver, solve)
-    lower, upper, duals = units * qp.lower, units * qp.upper, multipliers / units
-    problem = ((None, qp.linear), None, (lower, upper))
+    lower, upper, duals = units * box[0], units * box[1], guess[1] / units
+    problem = ((None, linear), None, (lower, upper))
     start = solver.init_params(origin, *problem)
-    start = start._replace(primal=(origin, units * limits), dual_eq=duals)
+    start = start._replace(primal=(origin, units * guess[0]), dual_eq=duals)
     # With `iter_num` at 1, ρ stays as it is and nothing tests for an end.
     one = jnp.ones((), rho.dtype)
     state = solver.init_state(start, *problem)._replace(iter_num=1, error=0 * one, rho_bar=one)

@@ -4,14 +4,13 @@ The unknowns are the change in x, and those in the signed multipliers of the bou
 the rows. A constraint that is not active has the equation "no change".
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, largest, length, repeat, tiny, when
+from jaxsqp._arrays import Map, epsilon, largest, length, repeat, tiny, when
 from jaxsqp._linalg.iterative import conjugate_gradients, refine
 from jaxsqp._linalg.kkt import KKT, factorise, flattest, holding, project
 from jaxsqp._linalg.matrices import Jacobian, Products
@@ -45,7 +44,7 @@ class Differentiable(NamedTuple):
         return (self.upper > 0) | (problem.upper - self.x < self.x - problem.lower)
 
 
-def hessian_product(problem: Problem, at: Differentiable) -> Callable[[Array], Array]:
+def hessian_product(problem: Problem, at: Differentiable) -> Map:
     """The Hessian's product. A variable that a bound holds may have infinite curvature."""
 
     @jax.jit  # it is used in many places, and can be slow to trace
@@ -120,7 +119,7 @@ def _trapped(jacobian: Jacobian, scale: Array, held: Array, signs: Array) -> Arr
     return found > 1e3 * stiff * 0.1**REWEIGHTINGS
 
 
-def _is_faithful(kkt: KKT, product: Callable[[Array], Array]) -> Array:
+def _is_faithful(kkt: KKT, product: Map) -> Array:
     """Whether a stored H has missed no entry, by a wrong pattern or because it is infinite."""
     units = kkt.units()[: kkt.diagonal.size]
     move = units * _generic(units)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxsqp._arrays import T
 from jaxsqp._contexts import solver_numerics
 from jaxsqp._kernels import SINGLE_KERNEL, in_kernels
 from jaxsqp._problem.derivatives import REFUSALS, Functions, against, along
@@ -23,8 +24,6 @@ from jaxsqp._sparsity import search
 from jaxsqp._sparsity.spread import FACTORS, TANGENT, VARYING, Origin, is_large_matrix, spread
 from jaxsqp._traces import restricted
 from jaxsqp._unofficial import optimised_at
-
-T = TypeVar("T")
 
 MOSTLY_ZEROS = 0.25  # the share of a matrix that may be filled, if its zeros are to count
 MOST_UNOPTIMISED = 3000  # variables and rows, up to which LLVM takes longer than it saves a search

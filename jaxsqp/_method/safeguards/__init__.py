@@ -24,7 +24,6 @@ class Stall(NamedTuple):
 class Restoration(NamedTuple):
     """From which `restoration.py` chooses a phase."""
 
-    shortfall: Any = math.inf  # of the last step that had one, unless the rows have been met since
     stationary_theta: Any = 0.0  # the violation at the last stationary point of it
     returned: Any = False  # to that point, from one side
 

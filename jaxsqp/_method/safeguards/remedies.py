@@ -73,7 +73,7 @@ def remedy(setup: Setup, state: State, verdict: Verdict, starved: Array) -> Stat
         step=Step.of(purpose, jnp.where(retreat, ~nearby * -point.x, p)),
         merit=merit._replace(phase=phase),
         stall=stall.answered(state.stall, afresh),
-        restoration=record._replace(shortfall=jnp.where(afresh, jnp.inf, record.shortfall)),
+        restoration=record,
         runaway=Runaway(ceiling, retreats + retreat),
         jumps=state.jumps + leave,
         scales=scales._replace(variables=jnp.where(leave, scales.widest, scales.variables)),

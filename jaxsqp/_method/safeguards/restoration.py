@@ -14,18 +14,16 @@ from jaxsqp._method.state import Phase, Setup, State
 from jaxsqp._method.stopping import Verdict
 
 STARVATION = -0.575  # the penalty dwarfs f when its slope is ε to this power of all of f's
-SAME_CONFLICT = 0.5  # the share of the last shortfall. Near a solution it falls much faster
 
 
 def is_starved(setup: Setup, state: State) -> Array:
-    """Whether the step stays infeasible though the penalty dwarfs f, or the rows conflict again."""
+    """Whether the step stays infeasible though the penalty dwarfs f, or the rows conflict."""
     merit, step, theta = state.merit, state.step, state.merit.theta(setup, state.point.c)
     # The paper's μ starts at 1 whatever f is, so it must dwarf that as well as f's slope.
     slope = state.scales.slope if setup.options.safeguards else jnp.maximum(state.scales.slope, 1)
     unit = jnp.where(slope > 0, slope, 1) * setup.sizes.n
     starved = (merit.slope(theta) > epsilon(theta) ** STARVATION * unit) & (step.zeta > theta / 2)
-    starved |= step.shortfall > SAME_CONFLICT * state.restoration.shortfall
-    return starved & merit.optimising
+    return (starved | step.conflicting) & merit.optimising
 
 
 def next_phase(setup: Setup, state: State, verdict: Verdict, starved: Array) -> tuple[Any, ...]:

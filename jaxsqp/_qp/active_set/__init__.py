@@ -59,7 +59,7 @@ class ActiveSet:
             zeta=jnp.where(held[0], 0, jnp.maximum(w[0], 0)),
             duals=duals,
             raised_mu=no,
-            shortfall=jnp.zeros_like(qp.mu),
+            conflicting=no,
             cap_multiplier=found[1, 0],
             curvature=y[1:] @ y[1:],
             nonconvex=convex.nonconvex,

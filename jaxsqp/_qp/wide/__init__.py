@@ -75,7 +75,7 @@ class Wide(Settings):
         def going(at: Iterate) -> Array:
             return at.outcome == Outcome.UNFINISHED
 
-        take_step = functools.partial(step, sides, self, first.multipliers * ~last.elastic)
+        take_step = functools.partial(step, sides, self, first.multipliers)
         if count := self.steps_per_call:
             at = select(going(last), last, at)
             at = repeat(count, lambda _, at: select(going(at), take_step(at), at), at)
@@ -97,7 +97,7 @@ class Wide(Settings):
         kkt = holding(qp.hessian, qp.jacobian, pinned, rows, stiffness)
         # With this, all the directions that are flat to rounding have a like share in the move.
         kkt = kkt._replace(diagonal=kkt.diagonal + PIVOT_ROUNDINGS * epsilon(stiffness) * stiffness)
-        solve, convex = factorise(kkt)
+        solve, convex = factorise(kkt, at.sharp_rows)
         strict, flat = flattest(kkt, solve)
         return convex & strict, jnp.where(convex, flat, 0)
 
@@ -130,13 +130,13 @@ def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:
     left, met = qp.violation(p), (at.outcome == Outcome.SOLVED) & ~at.elastic
     gave_up = jnp.where(usable, at.elastic & (at.mu > qp.mu), at.outcome == Outcome.FAILED)
     # The allowance for rounding can pass rows that conflict, and then the step does nothing.
-    futile = (left > sides.theta / 2) & (largest(p / qp.scale) < epsilon(p) ** 0.5)
+    futile = met & (largest(p / qp.scale) < epsilon(p) ** 0.5)
     return QPSolution(
         p=p,
         zeta=jnp.where(met, 0, left),
         duals=Duals(jnp.where(usable, qp.of_rows(found), guess.multipliers), held),
         raised_mu=jnp.where(at.elastic, at.mu > qp.mu, sides.may_raise_mu) | ~usable,
-        shortfall=jnp.where(gave_up | (met & futile), left, 0),
+        conflicting=(gave_up | futile) & (left > sides.theta / 2),
         cap_multiplier=jnp.where(usable & at.elastic & at.held[1, 0], found[1, 0], 0),
         curvature=jnp.maximum(p @ sides.bend(p, at.shift), 0),
         nonconvex=at.nonconvex,

@@ -15,6 +15,7 @@ from jaxsqp._arrays import epsilon, largest, tiny, when
 from jaxsqp._linalg.iterative import least_residual
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
+from jaxsqp._qp.osqp import admm_step
 from jaxsqp._qp.wide.state import Iterate, Sides
 
 DIRECTIONS = 8  # of a Krylov method, in one solve
@@ -91,3 +92,32 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
         return dw, jnp.hstack([of_bounds, of_rows]), report
 
     return Newton(solve, lambda *of: largest(units * reduced(*of)[0]), weights, is_convex & convex)
+
+
+def box_osqp(
+    sides: Sides, at: Iterate, system: Newton, forces: Array, room: Array
+) -> tuple[Array, Array, Array]:
+    """The changes in w and in the multipliers, and the multipliers after BoxOSQP's projection.
+
+    It starts from each constraint's limit, with the side's weight for its ρ. For a working set that
+    gives the polish's step, and with z/s it gives Mehrotra's predictor. Each constraint's excess
+    is an unknown too, which the linear solver ties to w, so that no row is squared.
+    """
+    size, eps, weighted = sides.qp.size, epsilon(room), system.weights > 0
+    rho = jnp.clip(system.weights * sides.compliance, eps**2, 1 / eps) / sides.compliance
+
+    def solve(right: Array) -> Array:
+        dw, dz, _ = system.solve(right[:size], room, None)
+        return jnp.append(dw, jnp.where(weighted, dz / rho, sides.qp.apply(dw) - room))
+
+    def bend(moves: Array) -> Array:
+        found = jnp.append(sides.qp.nu * moves[0], sides.bend(moves[1:size], at.shift))
+        return jnp.pad(found, (0, room.size))
+
+    lower = jnp.where(weighted & sides.equations(at.elastic), 0 * room, -jnp.inf).ravel()
+    upper = jnp.where(sides.present, ~weighted * sides.noise, jnp.inf).ravel()
+    problem = -jnp.append(forces, at.multipliers), bend, lambda moves: moves[size:], (lower, upper)
+    guess = jnp.zeros_like(upper), at.multipliers.ravel()
+    found, projected = admm_step(*problem, rho.ravel(), solve, guess)
+    dz = jnp.where(weighted, rho * found[size:].reshape(rho.shape), 0)
+    return found[:size], dz, projected.reshape(rho.shape)

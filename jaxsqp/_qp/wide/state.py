@@ -132,5 +132,5 @@ def before_any(held: Array, dtype: jnp.dtype, size: int) -> Iterate:
     flags, sizes = (no, no, no), (zero, zero, zero)
     progress = (none, none, jnp.full(2, jnp.inf, dtype), none)
     return Iterate(
-        w, table, table + 1, held, *flags, *sizes, no, ~no, *progress, zero, outcome, zero
+        w, table, table + 1, held, *flags, *sizes, no, no, *progress, zero, outcome, zero
     )

@@ -6,19 +6,15 @@ guess at once can cycle. So when they stop getting fewer, interior-point steps t
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import epsilon, largest, repeat, select
+from jaxsqp._arrays import T, epsilon, largest, repeat, select
 from jaxsqp._qp.wide import interior, polish
 from jaxsqp._qp.wide.accuracy import assess
-from jaxsqp._qp.wide.newton import Newton, newton, side_weights
-from jaxsqp._qp.wide.predictor import box_osqp
+from jaxsqp._qp.wide.newton import Newton, box_osqp, newton, side_weights
 from jaxsqp._qp.wide.state import Iterate, Outcome, Sides
-
-T = TypeVar("T")
 
 MOST_STEPS = 80
 PROMPT_STEPS = 24  # after which each step halves the accuracy
@@ -118,10 +114,12 @@ def step(sides: Sides, settings: Settings, guess: Array, at: Iterate) -> Iterate
     moved, must_shift = choose(system.convex, take, lambda: (at, jnp.asarray(True)))
     visible = at.shift > 10 * epsilon(at.w) ** 0.5 * sides.stiffness
     overrun = (at.steps >= MOST_STEPS) & (moved.outcome == Outcome.UNFINISHED)
+    # Interior-point steps that are merely slow can go on in the next QP.
+    spent = jnp.where(at.interior & ~at.elastic & ~must_shift, Outcome.PARTIAL, Outcome.FAILED)
     return moved._replace(
         shift=jnp.where(must_shift, _shifted(sides, at), at.shift),
         nonconvex=at.nonconvex | (~system.convex & visible),
         sharp_rows=moved.sharp_rows == system.convex,
         steps=at.steps + 1,
-        outcome=jnp.where(overrun, Outcome.FAILED, moved.outcome),
+        outcome=jnp.where(overrun, spent, moved.outcome),
     )
