@@ -21,6 +21,7 @@ NAMES = (
     "devices",
     "growth",
     "large",
+    "grids",
 )
 BENCHMARKS = {name: importlib.import_module(f"benchmarks.{name}") for name in NAMES}
 

@@ -6,6 +6,7 @@ import tempfile
 import types
 
 import numpy as np
+from scipy import sparse
 
 from benchmarks.solvers import IPOPT, Outcome
 
@@ -34,8 +35,20 @@ def _nlpsol(problem, plugin, settings):
     """The solver, and the keywords to call it with."""
     import casadi as ca
 
+    def sum_by(values, groups, count):
+        ones = sparse.csc_matrix(
+            (np.ones(groups.size), (groups, np.arange(groups.size))), (count, groups.size)
+        )
+        return ca.DM(ones) @ values
+
     ops = types.SimpleNamespace(
-        sin=ca.sin, cos=ca.cos, exp=ca.exp, sum=ca.sum1, cumsum=ca.cumsum, stack=ca.vertcat
+        sin=ca.sin,
+        cos=ca.cos,
+        exp=ca.exp,
+        sum=ca.sum1,
+        cumsum=ca.cumsum,
+        stack=ca.vertcat,
+        sum_by=sum_by,
     )
     x, args = ca.SX.sym("x", problem.x0.size), [ca.SX.sym("p", p.size) for p in problem.args]
     f, ineq, eq = problem.model(ops, x, *args)

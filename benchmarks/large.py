@@ -31,7 +31,7 @@ HEADER = (
 )
 
 
-def _measure(solver, build, size):
+def measure(solver, build, size):
     problem = build(size)
     outcome, first, warm = timed(functools.partial(solver, problem), seconds=3)
     measured = measure_with_multipliers(problem, outcome.x, np.hstack([[], *outcome.multipliers]))
@@ -45,7 +45,7 @@ def _rows(request, title, build, usual_size, peers):
     shape = f"{problem.x0.size:,}", f"{problem.floors().size:,}"
     for name, solver in request.chosen_solvers(peers | OURS).items():
         try:
-            found, peak = isolated(_measure, solver, build, size, seconds=request.seconds)
+            found, peak = isolated(measure, solver, build, size, seconds=request.seconds)
         except Failed as failure:
             yield title, *shape, name, failure
             continue

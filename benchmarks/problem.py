@@ -15,6 +15,7 @@ JAX = types.SimpleNamespace(
     sum=jnp.sum,
     cumsum=jnp.cumsum,
     stack=lambda *parts: jnp.hstack(parts),
+    sum_by=jax.ops.segment_sum,
 )
 
 

@@ -153,10 +153,8 @@ class Fronts:
             step[fronts], lane[fronts] = np.nonzero(table >= 0)
             (steps, lanes), width = table.shape, int(pivots[fronts].max())
             members = np.full((steps, width + borders[fronts].max(), lanes), n, np.int32)
-            for owner, row, vertex in (
-                (front, self._column, np.arange(n)),
-                (owners, width + ranks, touched),
-            ):
+            parts = (front, self._column, np.arange(n)), (owners, width + ranks, touched)
+            for owner, row, vertex in parts:
                 here = step[owner] >= 0
                 members[step[owner[here]], row[here], lane[owner[here]]] = vertex[here]
             stage = Stage(self, self.size, width, members)

@@ -32,10 +32,6 @@ class Problem(NamedTuple):
     lower: Array
     upper: Array
 
-    @classmethod
-    def of(cls, staged: Staged, storage: Any, data: Data) -> "Problem":
-        return cls(Functions(staged, data.parameters), storage, data.lower, data.upper)
-
     def derivatives(self, x: Array) -> tuple[Array, Any, Array]:
         return self.storage.first(self.functions, x, self.lower == self.upper)
 
@@ -68,8 +64,8 @@ def replier(staged: Staged, storage: Any, height: int) -> Callable[[Data, Reques
 
     @functools.partial(jax.jit, inline=True)
     def evaluate(data: Data, request: Request) -> Any:
-        problem, x = Problem.of(staged, storage, data), request.x[:n]
-        rows, columns = (0, height - m), (0, request.x.size - n)
+        problem = Problem(Functions(staged, data.parameters), storage, data.lower, data.upper)
+        x, rows, columns = request.x[:n], (0, height - m), (0, request.x.size - n)
         match request.need:
             case Need.VALUES:
                 f, c = problem.functions.values(x)

@@ -98,11 +98,11 @@ def _snapshot(value: Any, depth: int = 0) -> object:
     return kind, *(_snapshot(part, depth + 1) for part in parts)
 
 
+@dataclasses.dataclass(eq=False)
 class Behaviour:
     """Compared as both stand now, because a compiled program calls the one it was made with."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    value: Any
 
     def __hash__(self) -> int:
         return hash(type(self.value))

@@ -4,16 +4,15 @@ Its constraints are A·w ≤ limits, in w = (ζ, p). Whatever belongs to each of
 kind of table, with a lower and an upper side, and a column for ζ, each variable and each row.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import Sizes, epsilon, highest, tiny
+from jaxsqp._arrays import Map, Sizes, epsilon, highest, tiny
 from jaxsqp._linalg.matrices import Jacobian
 
-Pause = Callable[[Array], Array]  # whether to leave a QP unfinished, after so many steps
+Pause = Map  # whether to leave a QP unfinished, after so many steps
 Solved = tuple["QPSolution", Any]  # and the solver's workspace
 
 WEAK = 1 / 3  # a force within ε to this power of a variable's own terms is not clear

@@ -28,8 +28,7 @@ def _jaxopt() -> Any:
         try:
             import jaxopt
         except Exception as error:  # it is unmaintained, so a newer JAX can break it in any way
-            cure = 'Options(qp="active-set") solves without it'
-            raise ImportError(f"jaxopt cannot be imported ({error}). {cure}.") from error
+            raise ImportError('jaxopt failed to import. Pass Options(qp="active-set").') from error
     return jaxopt
 
 

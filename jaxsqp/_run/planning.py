@@ -54,8 +54,7 @@ class Plan(NamedTuple):
         if n <= SMALL and not (tuning.qp_steps or self.is_sparse or self.hessian == "lbfgs"):
             return ActiveSet(use_osqp)
         accuracy = ROUGH if options.safeguards else PUBLISHED_ACCURACY
-        always_polishes = self.hessian == "bfgs" or runs_osqp(options)
-        return Wide(accuracy, use_osqp, always_polishes, tuning.qp_steps if n <= SMALL else None)
+        return Wide(accuracy, use_osqp, tuning.qp_steps if n <= SMALL else None)
 
 
 def may_be_sparse(n: int, m: int, options: Options, tuning: Tuning) -> bool:

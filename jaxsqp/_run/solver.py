@@ -17,7 +17,7 @@ from jaxsqp._kernels.tidying import without_empty_slices
 from jaxsqp._method.ends import Answer, WarmStart, finish, start
 from jaxsqp._method.state import Setup, Tolerances
 from jaxsqp._options import Options, core_part
-from jaxsqp._problem.derivatives import DENSE
+from jaxsqp._problem.derivatives import DENSE, Functions
 from jaxsqp._problem.flat import Data, Problem
 from jaxsqp._problem.layout import Layout, flatten
 from jaxsqp._problem.staging import MOST_PROBLEMS, Staged
@@ -83,7 +83,7 @@ class Solver:
         return Watcher(self.staged.x, title, rows, self.observer)
 
     def problem(self, data: Data) -> Problem:
-        return Problem.of(self.staged, self.plan.storage, data)
+        return Problem(Functions(self.staged, data.parameters), self.plan.storage, *data[1:])
 
     def aux(self, data: Data, x: Any) -> list[Any]:
         return self.staged.functions[0].aux(data.parameters, x)

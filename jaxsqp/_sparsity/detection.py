@@ -69,10 +69,6 @@ def _at(program: Any, sample: list[Array]) -> search.Respond:
     return lambda groups: np.asarray(program(groups.astype(np.int32), *sample))
 
 
-def _is_worth_a_search(program: Any, sample: list[Array], columns: int, insist: bool) -> bool:
-    return program is not None and (insist or search.looks_sparse(_at(program, sample), columns))
-
-
 class Detector:
     """For a problem whose parameters have these origins. Each program compiles when first used."""
 
@@ -132,7 +128,7 @@ class Detector:
         """J's pattern. It is None if it cannot be had, or if it is dense and we do not `insist`."""
         n, m, forward = self._staged.x.size, self._staged.n_rows, self.allows_forward_mode
         program, shape = (self._forward, (m, n)) if forward else (self._reverse, (n, m))
-        if not _is_worth_a_search(program, sample, shape[1], insist):
+        if program is None or not (insist or search.looks_sparse(_at(program, sample), shape[1])):
             return None
         mask, long = search.short_rows(_at(program, sample), *shape)
         if long.size and forward and self._reverse is not None:
@@ -145,7 +141,7 @@ class Detector:
     def hessian(self, sample: list[Array], insist: bool) -> Any:
         """Likewise that of the Lagrangian's Hessian, for any multipliers."""
         n, respond = self._staged.x.size, _at(self._second, sample)
-        if not _is_worth_a_search(self._second, sample, n, insist):
+        if self._second is None or not (insist or search.looks_sparse(respond, n)):
             return None
         mask, long = search.short_rows(respond, n, n)
         mask += search.each_column(respond, long, n, n)

@@ -114,3 +114,19 @@ def test_the_factor_stays_sparse_and_its_program_short(graph):
     pattern = Pattern(shuffled(graph, n, np.random.default_rng(0)), NO_ROWS, None, True)
     assert max(pattern.fronts.size, pattern.tiles.rows.size * SIDE**2) < n**2 / 40
     assert len(pattern.fronts.stages) <= 12
+
+
+def test_a_row_whose_gradient_all_but_vanishes_keeps_its_damping():
+    rows = Dense(np.array([[1.0, 1.0], [1e-20, 0.0]]))
+    kkt = KKT(Dense(np.eye(2)), rows, np.zeros(2), np.array([1.0, 4.0]), np.ones(2))
+    np.testing.assert_allclose(factorise(kkt)[0](np.array([0, 0, 3, 2.0])), [1, 1, -1, -0.5])
+
+
+def test_variables_with_many_rows_of_their_own_make_no_dense_block():
+    """Each link of a tree has 30 rows, so most vertices have only two neighbours."""
+    n = 2000
+    ends = np.repeat([np.arange(1, n), np.arange(n - 1) // 2], 30, axis=1)
+    rows = sparse.csr_array(
+        (np.ones(ends.size), (np.tile(np.arange(len(ends.T)), 2), ends.ravel()))
+    )
+    assert Pattern(rows, NO_ROWS, None, True).tiles.targets.size < 3 * rows.shape[0]

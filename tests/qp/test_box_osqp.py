@@ -1,6 +1,8 @@
-"""BoxOSQP works on every QP of a default solve, and the polish takes its working set."""
+"""BoxOSQP works on every QP of a default solve, and its answer is used."""
 
 import dataclasses
+import functools
+import sys
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ from support import HS71_X, hs71_sides, solve_hs71
 
 import jaxsqp
 from jaxsqp._qp import active_set, osqp
+from jaxsqp._qp.wide import newton
 
 pytestmark = pytest.mark.usefixtures("fresh_programs")
 
@@ -27,15 +30,62 @@ def events(monkeypatch):
     return found
 
 
-@pytest.mark.parametrize("preset", [jaxsqp.Options, jaxsqp.Options.price1993])
-def test_its_steps_run_in_every_iteration(preset, program, events):
-    options = preset(tune_for_cpu=program.tune_for_cpu)
-    result = solve_hs71(options=options, callback=lambda _: events.append("iteration"))
-    np.testing.assert_allclose(result.x, HS71_X, atol=1e-6)
+def assert_in_every_iteration(event, events, result):
     jax.effects_barrier()
     *iterations, _ = " ".join(events).split("iteration")
     assert len(iterations) == result.nit > 3
-    assert all("step" in own for own in iterations)
+    assert all(event in own for own in iterations)
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        {},
+        {"tune_for_cpu": False},
+        {"hessian": "exact"},
+        {"hessian": "lbfgs"},
+        {"hessian": "exact", "structure": "sparse"},
+        {"hessian": "lbfgs", "structure": "sparse"},
+    ],
+    ids=str,
+)
+def test_its_steps_run_in_every_iteration(choice, events):
+    watch = {"options": jaxsqp.Options(**choice), "callback": lambda _: events.append("iteration")}
+    result = solve_hs71(**watch)
+    np.testing.assert_allclose(result.x, HS71_X, atol=1e-6)
+    assert_in_every_iteration("step", events, result)
+
+
+def test_the_published_method_runs_it_to_its_end(program, events, monkeypatch):
+    solver = osqp._jaxopt().BoxOSQP
+    run = solver.run
+
+    def noted(*args):
+        found = run(*args)
+        tell = functools.partial(jax.debug.callback, ordered=True)
+        tell(lambda met: events.append("ended" * bool(met)), found.state.error <= args[0].tol)
+        return found
+
+    monkeypatch.setattr(solver, "run", noted)
+    options = jaxsqp.Options.price1993(tune_for_cpu=program.tune_for_cpu)
+    result = solve_hs71(options=options, callback=lambda _: events.append("iteration"))
+    np.testing.assert_allclose(result.x, HS71_X, atol=1e-6)
+    assert_in_every_iteration("ended", events, result)
+
+
+def test_its_answer_is_what_a_wide_step_goes_on_from(monkeypatch):
+    step = newton.admm_step
+    monkeypatch.setattr(newton, "admm_step", lambda *args: [np.nan * part for part in step(*args)])
+    assert not solve_hs71(
+        options=jaxsqp.Options(hessian="lbfgs", safeguards=False, max_iter=30)
+    ).success
+
+
+def test_without_jaxopt_the_error_names_the_cure(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jaxopt", None)
+    monkeypatch.setattr(osqp, "_jaxopt", osqp._jaxopt.__wrapped__)
+    with pytest.raises(ImportError, match='qp="active-set"'):
+        solve_hs71()
 
 
 def test_active_set_does_without_it(program, events):

@@ -1,7 +1,4 @@
-"""A QP solver that changes many constraints at once, in steps of one factorisation each.
-
-It suits accelerators and large problems, and it is the one that can make H convex.
-"""
+"""A QP solver for accelerators and large problems, whose steps change many constraints at once."""
 
 import functools
 
@@ -16,7 +13,7 @@ from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution, Solved
 from jaxsqp._qp.wide import polish
 from jaxsqp._qp.wide.newton import side_weights
 from jaxsqp._qp.wide.state import Iterate, Outcome, Sides, before_any, measure
-from jaxsqp._qp.wide.steps import Settings, step
+from jaxsqp._qp.wide.steps import ROUGH, Settings, step
 
 CARRIED = 0.1  # of its shift, with which the next QP begins
 MOST_GAP = 100  # that a QP passes on, for each inequality, in units of f's slope
@@ -66,7 +63,7 @@ class Wide(Settings):
             qp = qp._replace(hessian=when(qp.is_exact, lambda _: qp.hessian, model))
         sides, (last, _) = measure(qp), workspace
         at = first = self._begin(sides, guess, last)
-        if not self.always_polishes:
+        if self.accuracy == ROUGH and not qp.model:  # a polish would seldom repay its factors
             settled = (last.changes <= SETTLED) & (last.outcome == Outcome.SOLVED)
             settled &= ~(last.elastic & sides.may_raise_mu)
             inside = last.interior & ~settled

@@ -107,8 +107,9 @@ def box_osqp(
     rho = jnp.clip(system.weights * sides.compliance, eps**2, 1 / eps) / sides.compliance
 
     def solve(right: Array) -> Array:
-        dw, dz, _ = system.solve(right[:size], room, None)
-        return jnp.append(dw, jnp.where(weighted, dz / rho, sides.qp.apply(dw) - room))
+        gaps = right[size:].reshape(rho.shape) / rho
+        dw, dz, _ = system.solve(right[:size], room + gaps, None)
+        return jnp.append(dw, jnp.where(weighted, gaps + dz / rho, sides.qp.apply(dw) - room))
 
     def bend(moves: Array) -> Array:
         found = jnp.append(sides.qp.nu * moves[0], sides.bend(moves[1:size], at.shift))

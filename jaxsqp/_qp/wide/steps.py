@@ -28,7 +28,6 @@ class Settings:
 
     accuracy: float  # the share of its gain that a solution may miss
     use_osqp: bool  # for each step's predictor
-    always_polishes: bool  # first, even if the last QP's working set was still changing
     steps_per_call: int | None  # a fixed number needs no decision from an accelerator's host
 
 
