@@ -24,7 +24,7 @@ def ranks_within(owners: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def find_hubs(graph: Any, least: float = 0) -> np.ndarray:
-    """The vertices with far more neighbours than most, which any order takes last."""
+    """Vertices with far more neighbours than most, and than `least`. They end as a dense block."""
     degrees = np.diff(graph.indptr)
     return degrees > max(FEWEST_HUB_NEIGHBOURS, HUB_FACTOR * np.median(degrees), least)
 

@@ -18,8 +18,7 @@ MOST_PRODUCTS = 2000  # for each row of tiles. Beyond it, a library's large prod
 
 def _minimum_degree(graph: Any) -> np.ndarray:
     """Each vertex's turn. SciPy offers this order only as part of a factorisation, however poor."""
-    n = graph.shape[0]  # Hubs end as one dense block, so only those that slow the search count.
-    hubs, turns = find_hubs(graph, n**0.5), np.full(n, n)
+    hubs, turns = find_hubs(graph, graph.shape[0] ** 0.5), np.full(graph.shape[0], graph.shape[0])
     if rest := int(np.sum(~hubs)):
         dominant = graph[~hubs][:, ~hubs].astype(bool) + rest * sparse.eye_array(rest)
         settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}

@@ -105,6 +105,7 @@ def second_order_correction(setup: Setup, state: State, c: Array) -> Array:
     scale = scale if setup.options.scaling else jnp.ones_like(p)
     # While ζ > 0 the QP aimed at ζ and not at 0, and only its miss is of second order.
     miss = c - (point.c + point.jacobian.times(p)) if setup.options.safeguards else c
+    rows |= setup.sizes.is_eq(c) & ~state.merit.optimising  # any that is within ζ may leave it
     t = setup.qp.shortest(point.jacobian, rows, jnp.where(pinned, 0, scale), -miss)
     # A correction of rounding size, as linear rows give, would only repeat the trial.
     rounding = SLACK_ROUNDINGS * epsilon(p) * jnp.minimum(jnp.abs(point.x + p), scale)

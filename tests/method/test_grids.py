@@ -1,4 +1,4 @@
-"""Made-up power grids with the faults of real ones: stiff branches, and a start far from the rows."""
+"""Made-up power grids with a real one's trials: stiff branches, and a start far from the rows."""
 
 import numpy as np
 import pytest
@@ -22,6 +22,7 @@ def network(buses, shift=0.0):
     ends, sites = np.transpose([(1, 0), *joined]), np.repeat(np.arange(0, buses, 6), 2)
     each, units = np.ones(ends.shape[1]), np.ones(sites.size)
     reactance = 10 ** rng.uniform(-4, -1, each.size)
+    reactance[-1] = 1e-4  # to a dead end, so any phase shift there can be met
     return Network(
         reference=np.arange(buses) == 0,
         load=rng.uniform(0, 0.3, buses) * (1 + 0.3j) * (rng.uniform(size=buses) < 0.7),
@@ -34,7 +35,7 @@ def network(buses, shift=0.0):
         ends=ends,
         impedance=reactance * (0.1 + 1j),
         charging=0 * each,
-        tap=np.exp(1j * shift * (reactance < 1.3e-4)),
+        tap=np.exp(1j * shift * (np.arange(each.size) == each.size - 1)),
         rating=2 * each,
         angle_limits=np.outer([-0.5, 0.5], each),
     )
@@ -48,7 +49,7 @@ def solved(problem, **settings):
     return result, result.success and max(found.violation, found.residual) < 1e-6
 
 
-@pytest.mark.parametrize("shift", [0, 0.03, 0.1], ids="phase shift {}".format)
+@pytest.mark.parametrize("shift", [0, 0.1, 0.3], ids="phase shift {}".format)
 def test_a_flat_start_leads_promptly_to_a_kkt_point(shift):
     result, is_kkt = solved(power_flow(network(200, shift)), history=True, max_iter=100)
     assert is_kkt, result
@@ -61,5 +62,5 @@ def test_too_little_power_is_infeasible():
     scarce = grid._replace(
         real_limits=grid.real_limits * grid.load.real.sum() / grid.sites.size / 2
     )
-    result, _ = solved(power_flow(scarce), history=True, max_iter=100)
+    result, _ = solved(power_flow(scarce))
     assert result.status == jaxsqp.Status.INFEASIBLE, result

@@ -78,6 +78,18 @@ def test_one_saddle_among_the_variables_of_a_sparse_problem_is_left(capsys):
     np.testing.assert_allclose(np.abs(result.x), depths > 0, atol=1e-7)
 
 
+def test_a_flat_direction_of_a_sparse_problem_hides_no_other_that_leads_down():
+    def f(x, depths):
+        return Outputs(
+            jnp.sum(x**6 * (depths != 0) - depths * x**4 + (depths < 0) * x**2), eq=x[::2] - x[1::2]
+        )
+
+    depths = np.repeat([-1.0, 0, 1, -1], [200, 20, 2, 178])
+    result = solve(f, np.zeros(400), args=(depths,))
+    assert result.success
+    np.testing.assert_allclose(result.fun, -8 / 27, rtol=1e-7)
+
+
 def test_limited_memory_leaves_a_saddle_and_is_no_cliff(capsys):
     n, rng = 301, np.random.default_rng(0)
     axes = np.linalg.qr(rng.normal(size=(n, n)))[0]
@@ -196,7 +208,7 @@ def test_rows_whose_gradients_vanish_at_the_minimum():
         assert np.abs(np.hstack(stable_set(result.x, edges).eq)).max() <= 1e-8
         assert np.abs(result.fun + maximal.sum(axis=1)).min() < 1e-5
         successes += bool(result.success)
-    assert successes >= 16, "about one in twenty is reached, and not recognised"
+    assert successes >= 19, "about one in sixty is reached, and not recognised"
 
 
 def test_complementarity_rows():

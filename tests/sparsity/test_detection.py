@@ -139,6 +139,14 @@ def test_a_while_loop_has_sparse_rows_and_no_cheap_hessian(plan):
     np.testing.assert_array_equal(masks(found)[0], np.tile(np.eye(HALF), 2))
 
 
+@pytest.mark.parametrize(("copies", "is_sparse"), [(1, False), (4, True)])
+def test_a_few_variables_are_sparse_once_their_rows_make_a_dense_iteration_dear(
+    copies, is_sparse, plan
+):
+    slopes = {"ineq": lambda x: [jnp.diff(x) - k for k in range(copies)]}
+    assert plan(lambda: jaxsqp.solve(lambda x: x @ x, np.ones(80), **slopes)).is_sparse == is_sparse
+
+
 def test_a_weight_of_zero_may_not_stay_one(plan):
     def rows(x, weights):
         return x[:HALF] + weights * x[HALF:]

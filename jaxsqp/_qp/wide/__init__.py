@@ -81,8 +81,8 @@ class Wide(Settings):
         moves = jnp.sum(at.held != first.held, dtype=at.changes.dtype)
         at = at._replace(changes=jnp.where(going(at), at.changes, moves))
         # Short of a solution the multipliers echo the barrier, and would feed it and H for ever.
-        excess = jnp.where((at.outcome == Outcome.PARTIAL) & ~at.elastic, at.gap / sides.slope, 0)
-        excess = jnp.maximum(excess / MOST_GAP, 1)
+        cut_short = (at.outcome == Outcome.PARTIAL) & ~at.elastic
+        excess = jnp.where(cut_short, jnp.maximum(at.gap / (MOST_GAP * sides.slope), 1), 1)
         at = at._replace(multipliers=at.multipliers / excess, gap=at.gap / excess)
         weights = side_weights(at, sides.compliance, at.interior & sides.inequalities(at.elastic))
         relative = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness

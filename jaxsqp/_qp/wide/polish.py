@@ -30,18 +30,18 @@ def with_signs(sides: Sides, multipliers: Array, elastic: Array) -> Array:
     return jnp.where(equations & (sides.qp.columns == 0), of_zeta, found)
 
 
-def review(sides: Sides, at: Iterate, found: Assessment, hint: Array | None) -> tuple:
+def review(sides: Sides, at: Iterate, found: Assessment, y: Array | None) -> tuple[Iterate, Array]:
     """Swap every wrong guess, and say whether that has stopped helping.
 
-    BoxOSQP's multipliers, the `hint`, come first until it is content with the working set.
+    BoxOSQP's multipliers `y` come first, until it is content with the working set.
     """
     pushing = with_signs(sides, at.multipliers, at.elastic) > 0
     kept = jnp.where(at.held | sides.equations(at.elastic), pushing, found.violated)
     held, elastic = completed(sides, kept)
     solved = found.solved | (found.met & jnp.all(held == at.held))
     solved &= at.elastic | (found.norm <= sides.qp.most_mu)
-    if hint is not None:
-        asked = completed(sides, with_signs(sides, hint, at.elastic) > 0)
+    if y is not None:
+        asked = completed(sides, with_signs(sides, y, at.elastic) > 0)
         held, elastic = select(jnp.any(asked[0] != at.held), asked, (held, elastic))
     changes = jnp.sum(held != at.held, dtype=at.changes.dtype)
     restart = ~solved & ((changes >= at.changes) | (at.steps >= MOST_POLISHES))
