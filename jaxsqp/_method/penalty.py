@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxsqp._method.state import Merit
 from jaxsqp._options import Options
-from jaxsqp._qp.linf import QPSolution
 
 
 def raise_penalties(merit: Merit, theta: Array, norm: Array, options: Options) -> Merit:
@@ -20,8 +19,8 @@ def raise_penalties(merit: Merit, theta: Array, norm: Array, options: Options) -
     return merit._replace(mu=mu, nu=jnp.where(raise_slope, raised, merit.nu))
 
 
-def raise_to_cover(merit: Merit, theta: Array, solution: QPSolution, cost: Array) -> Merit:
+def raise_to_cover(merit: Merit, theta: Array, zeta: Array, duals: Array, cost: Array) -> Merit:
     """Raise μ to suit a step that met the rows regardless, at this `cost` in the model of f."""
-    removed, norm = theta - solution.zeta, jnp.sum(jnp.abs(solution.duals.multipliers))
-    price = jnp.where(solution.zeta > 0, cost, 0) / jnp.where(removed > 0, removed, jnp.inf)
+    removed, norm = theta - zeta, jnp.sum(jnp.abs(duals))
+    price = jnp.where(zeta > 0, cost, 0) / jnp.where(removed > 0, removed, jnp.inf)
     return merit._replace(mu=jnp.maximum(merit.mu, 1.5 * jnp.maximum(norm, price)))

@@ -143,7 +143,7 @@ class Step(NamedTuple):
     is_short: Array  # within √tol of each variable's scale
     nonconvex: Array
     inelastic: Array  # the QP aimed at ζ = 0, so its multipliers are no mere echo of μ
-    conflicting: Array  # the rows keep most of the violation, and neither μ nor the region is why
+    conflicting: Array  # the rows cannot all be met, and neither μ nor the region is why
     solves: Array  # of the QP at this point
     correction: Array  # t
     alpha: Array

@@ -88,6 +88,18 @@ def _convergence(setup: Setup, state: State) -> tuple[Array, Array, Array]:
     return regular & (slight | (reach <= tol**0.75)), slow_steps, multipliers
 
 
+def _levelness(setup: Setup, state: State, residual: Array, terms: Array) -> tuple[Array, Array]:
+    """While restoring, whether x is a first-order minimum of θ, and θ's slope."""
+    step, scale, tol = state.step, state.scales.variables, setup.tolerances.tol
+    theta, left = state.merit.theta(setup, state.point.c), largest(residual * scale)
+    slope = jnp.maximum(left / state.merit.slope(theta), theta - step.zeta)
+    # A row that is very far away looks level too, so the QP's step must be short. The exception
+    # is a flat valley of the violation, where the rows' slopes are not small, but cancel.
+    near = (left < tol * largest(terms * scale)) | (largest(step.p / scale) < 1e-3)
+    stalled = (state.stall.failures > 0) & (slope <= jnp.sqrt(tol) * jnp.maximum(theta, 1))
+    return ((slope <= tol * theta) & near) | stalled, slope
+
+
 def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
     """Test a point with the step and the multipliers of the QP that had this H."""
     point, merit, step, newton = state.point, state.merit, state.step, state.newton
@@ -123,6 +135,8 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
         error = error_beside(tol * jnp.minimum(own, steepest) + blur)
         converged = (error <= 1) & (regular | ~step.is_short)
         changed = point.row_terms(state.duals.multipliers - newton.multipliers)
+        if setup.is_exact:  # whose damping hides a flat direction, until it has faded
+            changed += (setup.sizes.m > 0) * state.hessian * scale / eps**0.75
         settled = newton.reviewed | (newton.krylov is None and jnp.all(10 * changed <= own))
         limited = (stuck | (slow_steps >= SLOW_STEPS)) & (error_beside(tol * steepest + blur) <= 1)
         # Huge multipliers make any step short, so only with modest ones is noise the limit.
@@ -143,11 +157,13 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
         return setup.qp.curvature(subproblem.posed(setup, hessian, state), state.workspace)
 
     optimal, reach = eligible & (error <= 1), largest(step.p / scale)
+    theta = merit.theta(setup, point.c)
     if setup.options.safeguards:
-        # Along a level valley the step may be long, and yet gain nothing that f could show.
+        # Along a level valley the step may be long, and yet gain nothing beyond meeting the rows.
         price = multipliers @ jnp.where(setup.violations(point.c) > 0, point.c, 0)
-        gain = step.decrease - merit.penalty(merit.theta(setup, point.c)) + price
+        gain = step.decrease - merit.penalty(theta) + price
         spent = gain <= eps**0.75 * (jnp.abs(point.f) + slopes @ (~held * scale))
+        # Rows whose gradients vanish fix x only to the root of their tolerance.
         by_secant = eligible & (error <= jnp.where(state.stall.failures > 0, tol**-0.5, 1))
         by_secant &= newton.degenerate & step.is_short & ~newton.due
         unexamined = (by_secant, no, 0 * scale, eligible & ~newton.due & (reach <= tol), error)
@@ -155,20 +171,10 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
         found, strict, flat, unsure, error = when(due, second_order, unexamined)
         optimal = found | (optimal & stuck & ~step.nonconvex)  # as a wrong Hessian ends
     else:
-        optimal, strict, unsure, flat = (
-            optimal & (step.is_short | (not setup.options.scaling)),
-            ~no,
-            no,
-            0 * scale,
-        )
+        optimal &= step.is_short | (not setup.options.scaling)
+        strict, flat, unsure = ~no, 0 * scale, no
 
-    # While restoring, the gradient is that of the penalty alone.
-    theta, left = merit.theta(setup, point.c), largest(residual * scale)
-    slope = jnp.maximum(left / merit.slope(theta), theta - step.zeta)
-    # A row that is very far away looks level too, so the QP's step must be short. The exception
-    # is a flat valley of the violation, where the rows' slopes are not small, but cancel.
-    level = (slope <= tol * theta) & ((left < tol * largest(terms * scale)) | (reach < 1e-3))
-    level |= (state.stall.failures > 0) & (slope <= jnp.sqrt(tol) * jnp.maximum(theta, 1))
+    level, slope = _levelness(setup, state, residual, terms)
     level &= ~merit.optimising & ~feasible
     error = jnp.where(merit.optimising, jnp.maximum(error, violation), _worst(slope, theta))
 

@@ -70,13 +70,13 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
 
     found, workspace = setup.qp.solve(qp, guess, state.workspace, pause)
 
-    # Without f, the multipliers have no scale of their own, so they are cut to suit μ.
+    # Past a conflict, or without f, the multipliers have no scale of their own, so they keep to μ.
+    inelastic = found.duals.working_set[0, 0] | (found.zeta == 0)
     excess = jnp.maximum(jnp.sum(jnp.abs(found.duals.multipliers)) / merit.slope(theta), 1)
-    excess = jnp.where(found.raised_mu & ~merit.optimising, excess, 1)
-    curvature, weights = found.curvature / excess, merit.row_weights / excess
-
+    excess = jnp.where(found.raised_mu & ~(merit.optimising & inelastic), excess, 1)
+    curvature, multipliers = found.curvature / excess, found.duals.multipliers / excess
     model_change = qp.gradient @ found.p + 0.5 * curvature
-    covering = raise_to_cover(merit, theta, found, model_change)
+    covering = raise_to_cover(merit, theta, found.zeta, multipliers, model_change)
     merit = select(found.finished & found.raised_mu & merit.optimising, covering, merit)
     adjustable = found.finished & ~found.raised_mu & merit.optimising
     capped = adjustable & (found.cap_multiplier > 0) & ~step.capped
@@ -96,12 +96,12 @@ def solve(setup: Setup, hessian: Any, state: State) -> State:
         is_short=jnp.all(jnp.abs(found.p) <= short),
         capped=step.capped | capped,
         nonconvex=found.nonconvex,
-        inelastic=found.duals.working_set[0, 0] | (found.zeta == 0),
+        inelastic=inelastic,
         conflicting=found.conflicting & (largest(found.p / qp.scale) < inside) & options.safeguards,
         solves=step.solves + found.finished,
     )
     # Step 6's estimates are these multipliers.
-    duals = found.duals._replace(multipliers=weights * found.duals.multipliers)
+    duals = found.duals._replace(multipliers=state.merit.row_weights * multipliers)
     duals = select(found.finished, duals, state.duals)
     merit = select(again, select(capped, raised, steered), merit)
     return state._replace(step=step, merit=merit, duals=duals, workspace=workspace)

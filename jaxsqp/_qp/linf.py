@@ -124,7 +124,7 @@ class QPSolution(NamedTuple):
     zeta: Array
     duals: Duals
     raised_mu: Array  # p is not the step for the given μ, which must be raised to suit it
-    conflicting: Array  # the solver tried for ζ = 0 at any μ, and could not even halve θ
+    conflicting: Array  # the solver tried for ζ = 0 at any μ, and could not
     cap_multiplier: Array
     curvature: Array  # pᵀHp, with H as convex as the solver made it
     nonconvex: Array  # H curves downwards along the working set

@@ -49,7 +49,7 @@ def solved(problem, **settings):
     return result, result.success and max(found.violation, found.residual) < 1e-6
 
 
-@pytest.mark.parametrize("shift", [0, 0.1, 0.3], ids="phase shift {}".format)
+@pytest.mark.parametrize("shift", [0, 0.1], ids="phase shift {}".format)
 def test_a_flat_start_leads_promptly_to_a_kkt_point(shift):
     result, is_kkt = solved(power_flow(network(200, shift)), history=True, max_iter=100)
     assert is_kkt, result

@@ -33,10 +33,10 @@ def first(setup: Setup, x: Array, multipliers: Array) -> Newton:
 def restarted(setup: Setup, state: State, evaluated: Array) -> Newton:
     """The record at a fresh start. The way back to a point in doubt is Newton's."""
     fresh = first(setup, state.point.x, jnp.where(evaluated, 0, state.duals.multipliers))
+    fresh = fresh._replace(degenerate=state.newton.degenerate)
     back = state.best.optimal & state.merit.optimising & (state.stall.failures == 0)
     kept = fresh._replace(due=back, multipliers=state.best.multipliers, wait=0 * fresh.wait)
-    degenerate = state.newton.degenerate
-    return select(back & ~degenerate, kept, fresh._replace(degenerate=degenerate))
+    return select(back & ~fresh.degenerate, kept, fresh)
 
 
 def after_step(setup: Setup, state: State, trial: Trial, s: Array, failed: Array) -> Newton:

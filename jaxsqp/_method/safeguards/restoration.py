@@ -17,13 +17,14 @@ STARVATION = -0.575  # the penalty dwarfs f when its slope is ε to this power o
 
 
 def is_starved(setup: Setup, state: State) -> Array:
-    """Whether the step stays infeasible though the penalty dwarfs f, or the rows conflict."""
+    """Whether the rows conflict or the penalty dwarfs f, and the steps do little for θ."""
     merit, step, theta = state.merit, state.step, state.merit.theta(setup, state.point.c)
     # The paper's μ starts at 1 whatever f is, so it must dwarf that as well as f's slope.
     slope = state.scales.slope if setup.options.safeguards else jnp.maximum(state.scales.slope, 1)
-    unit = jnp.where(slope > 0, slope, 1) * setup.sizes.n
+    unit, alpha = jnp.where(slope > 0, slope, 1) * setup.sizes.n, state.progress.alpha
     starved = (merit.slope(theta) > epsilon(theta) ** STARVATION * unit) & (step.zeta > theta / 2)
-    return (starved | step.conflicting) & merit.optimising
+    helps = (step.zeta > 0) & (step.zeta <= theta / 2) & ((alpha == 0) | (alpha > 0.1))
+    return (starved | (step.conflicting & ~helps)) & merit.optimising
 
 
 def next_phase(setup: Setup, state: State, verdict: Verdict, starved: Array) -> tuple[Any, ...]:

@@ -127,13 +127,13 @@ def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:
     left, met = qp.violation(p), (at.outcome == Outcome.SOLVED) & ~at.elastic
     gave_up = jnp.where(usable, at.elastic & (at.mu > qp.mu), at.outcome == Outcome.FAILED)
     # The allowance for rounding can pass rows that conflict, and then the step does nothing.
-    futile = met & (largest(p / qp.scale) < epsilon(p) ** 0.5)
+    futile = met & (left > sides.theta / 2) & (largest(p / qp.scale) < epsilon(p) ** 0.5)
     return QPSolution(
         p=p,
         zeta=jnp.where(met, 0, left),
         duals=Duals(jnp.where(usable, qp.of_rows(found), guess.multipliers), held),
         raised_mu=jnp.where(at.elastic, at.mu > qp.mu, sides.may_raise_mu) | ~usable,
-        conflicting=(gave_up | futile) & (left > sides.theta / 2),
+        conflicting=gave_up | futile,
         cap_multiplier=jnp.where(usable & at.elastic & at.held[1, 0], found[1, 0], 0),
         curvature=jnp.maximum(p @ sides.bend(p, at.shift), 0),
         nonconvex=at.nonconvex,

@@ -66,9 +66,7 @@ def assess(sides: Sides, at: Iterate, accuracy: Array) -> Assessment:
     rounding += at.interior * (qp.sizes.n + 1) * (epsilon(w) * sides.slope)  # a gap that Φ misses
     at_stake = price * jnp.maximum(worst * sides.width[0], broken)
     met = at_stake <= accuracy * jnp.abs(descent) + rounding
-    warm = (
-        jnp.clip(10 * reach, *WARM_GAP) * gain
-    )  # after a short step, the next QP is much the same
+    warm = jnp.clip(10 * reach, *WARM_GAP) * gain  # a short step leaves the next QP much alike
     return Assessment(
         finite=~jnp.isnan(error + residual) & jnp.isfinite(reach + norm),
         solved=met & (error + residual <= accuracy * gain + rounding),

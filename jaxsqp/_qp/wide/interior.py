@@ -103,11 +103,10 @@ def review(sides: Sides, at: Iterate, found: Assessment, reach: Array) -> tuple[
         (nearer | (stuck & at.elastic), Outcome.PARTIAL),
         otherwise=jnp.int32(Outcome.UNFINISHED),
     )
+    raised = jnp.minimum(jnp.clip(norm / qp.mu, *RAISES) * qp.mu, qp.most_mu)
     following = at._replace(
         elastic=at.elastic | hopeless,
-        mu=jnp.where(
-            hopeless, jnp.minimum(jnp.clip(norm / qp.mu, *RAISES) * qp.mu, qp.most_mu), at.mu
-        ),
+        mu=jnp.where(hopeless, raised, at.mu),
         best=jnp.where(gained, reached, at.best),
         futile=futile,
         gap=found.next_gap,

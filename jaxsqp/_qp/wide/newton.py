@@ -27,7 +27,7 @@ class Newton(NamedTuple):
 
     # From forces and gaps to dw and dz. Given a size, it refines until the residual is far smaller
     # than that, and says whether it got there.
-    solve: Callable[[Array, Array, Array | None], tuple[Array, Array, Array | None]]
+    solve: Callable[[Array, Array, Array | None], tuple[Array, Array, Array]]
     size: Callable[[Array, Array], Array]  # of such a right-hand side
     weights: Array
     convex: Array
@@ -77,10 +77,10 @@ def newton(sides: Sides, at: Iterate, weights: Array) -> Newton:
         forces += (total * merged)[:size] - jnp.where(qp.columns[:size] == 0, shared @ middle, 0)
         return jnp.append(forces, merged[size:]), gaps, middle
 
-    def solve(forces: Array, gaps: Array, scale: Array | None) -> tuple[Array, Array, Array | None]:
+    def solve(forces: Array, gaps: Array, scale: Array | None) -> tuple[Array, Array, Array]:
         right, gaps, middle = reduced(forces, gaps)
         if scale is None:
-            found, report = approximately(right), None
+            found, report = approximately(right), jnp.asarray(False)
         else:
             # Dependent rows disagree by their rounding, and chasing that would inflate λ.
             share = jnp.where(at.interior, eps**ROUGH_DIRECTION, eps**0.5)

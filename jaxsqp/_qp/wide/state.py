@@ -104,6 +104,7 @@ class Iterate(NamedTuple):
     mu: Array
     shift: Array  # added to H, in units of the variables' scales
     likely_shift: Array  # the first to try, if one is needed
+    stiffness: Array  # of the H that those are for
     nonconvex: Array
     sharp_rows: Array  # how to factorise. Each failure tries the other way
     steps: Array
@@ -112,7 +113,6 @@ class Iterate(NamedTuple):
     futile: Array  # full ones, since one of those last fell by much
     gap: Array  # for each inequality, with which the next interior-point steps should start
     outcome: Array
-    stiffness: Array  # of the H that the shift was for
 
 
 class Outcome:
@@ -129,8 +129,6 @@ def before_any(held: Array, dtype: jnp.dtype, size: int) -> Iterate:
     none, no, zero = jnp.int32(0), jnp.asarray(False), jnp.zeros((), dtype)
     w, table = jnp.zeros(size, dtype), jnp.zeros(held.shape, dtype)
     outcome = none + Outcome.FAILED
-    flags, sizes = (no, no, no), (zero, zero, zero)
+    flags, sizes = (no, no, no), (zero, zero, zero, zero)
     progress = (none, none, jnp.full(2, jnp.inf, dtype), none)
-    return Iterate(
-        w, table, table + 1, held, *flags, *sizes, no, no, *progress, zero, outcome, zero
-    )
+    return Iterate(w, table, table + 1, held, *flags, *sizes, no, no, *progress, zero, outcome)

@@ -45,22 +45,22 @@ def _full_step(
         forces = sides.gradient_at(last.w, at.mu, at.shift) + sides.qp.combine(last.multipliers)
         return -forces, sides.room(last.w, at.elastic) - slacks
 
-    def correct(last: Iterate, scale: Array | None) -> tuple[Iterate, Array | None]:
-        dw, dz, reached = system.solve(*residuals(last, target), scale)
+    def correct(last: Iterate, aim: Array, scale: Array | None) -> tuple[Iterate, Array]:
+        dw, dz, reached = system.solve(*residuals(last, aim), scale)
         return last._replace(w=last.w + dw, multipliers=last.multipliers + dz), reached
 
-    first = residuals(at, 0)
+    forces, room = residuals(at, 0)
     if settings.use_osqp:
-        dw, dz, proposed = box_osqp(sides, at, system, *first)
+        dw, dz, proposed = box_osqp(sides, at, system, forces, room)
     else:
-        dw, dz, _ = system.solve(*first, None)
+        dw, dz, _ = system.solve(forces, room, None)
     target = interior.corrector_target(s, z, dz, barrier, largest((at.w + dw)[1:] / sides.qp.scale))
     held = jnp.where(barrier, dz > -z / 2, at.held)
     full = at._replace(w=at.w + dw, multipliers=at.multipliers + dz, held=held)
     if settings.steps_per_call:  # an accelerator would wait at each turn of a Krylov method
-        full = repeat(1 if s.dtype == jnp.float64 else 2, lambda _, it: correct(it, None)[0], full)
-        return full, target, proposed
-    full, reached = correct(full, system.size(*first))
+        turns = 1 if s.dtype == jnp.float64 else 2
+        return repeat(turns, lambda _, last: correct(last, target, None)[0], full), target, proposed
+    full, reached = correct(full, target, system.size(forces, room))
     return full._replace(sharp_rows=at.sharp_rows == reached), target, proposed
 
 
