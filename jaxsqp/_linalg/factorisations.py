@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import Map, all_finite, repeat
+from jaxsqp._arrays import Map, all_finite, epsilon, repeat
 from jaxsqp._linalg import lapack, ldl, tiled_ldl
 from jaxsqp._linalg.indexing import replaced, take
 from jaxsqp._linalg.matrices import Dense, LowRank
-from jaxsqp._linalg.pivots import Floors
+from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 from jaxsqp._linalg.tiles import Tiles
 
 BLOCK = 16_000  # columns
 
 
 def dense(
-    hessian: Any, jacobian: Dense, diagonal: Array, damping: Array, rounding: Array, units: Array
+    hessian: Any, jacobian: Dense, diagonal: Array, damping: Array, units: Array
 ) -> tuple[Map, Array]:
     """A solver, and whether H is convex along the rows. `units` scales the system for pivoting."""
     m, n = jacobian.array.shape
@@ -32,8 +32,10 @@ def dense(
     corner = of_x[:, None] * hessian.in_full() * of_x + jnp.eye(n, dtype=rows.dtype) * diagonal
     convex = jnp.asarray(True)
     if isinstance(hessian, Dense):  # the other models of H are positive definite
-        margin = jnp.eye(n, dtype=rows.dtype) * (rounding * of_x**2)
-        convex = all_finite(lapack.cholesky(corner + margin + (rows.T / damping) @ rows))
+        # Rounding must not pass for a downward curve, and that of stiffer rows would hide one.
+        added = (rows.T / jnp.maximum(damping, epsilon(rows) ** 0.5)) @ rows
+        margin = PIVOT_ROUNDINGS * epsilon(rows) * jnp.eye(n, dtype=rows.dtype) * (1 + added)
+        convex = all_finite(lapack.cholesky(corner + margin + added))
 
     # Only n rows can be independent. All but the stiffest are folded into H, to keep the order low.
     stiffest, folded = jnp.arange(m), jnp.zeros_like(damping)

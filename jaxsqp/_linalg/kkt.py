@@ -78,11 +78,7 @@ def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> tuple[Map, Array]:
     elif isinstance(hessian, LowRank) and damping.size + 2 * len(hessian.added) < diagonal.size:
         solve, convex = low_rank(hessian, jacobian, diagonal, damping)
     else:
-        # What eliminating the rows adds to a pivot has this rounding, which must not pass for a
-        # downward curve.
-        added = kkt.stiffness + jacobian.map(jnp.square).transposed_times(1 / damping)
-        rounding = PIVOT_ROUNDINGS * eps * added
-        solve, convex = dense(hessian, jacobian, diagonal, damping, rounding, kkt.units())
+        solve, convex = dense(hessian, jacobian, diagonal, damping, kkt.units())
     return lambda right: jnp.where(kept, solve(jnp.where(kept, right, 0)), 0), convex
 
 
@@ -95,18 +91,18 @@ def project(jacobian: Jacobian, scale: Array, weights: Array, right: Array) -> A
     return repeat(2, lambda _, last: last + solve(right - kkt.times(last)), 0 * right)
 
 
-def flattest(kkt: KKT, solve: Map) -> tuple[Array, Array]:
-    """Whether H curves upwards even where it is flattest, and a generic move in such directions.
+def is_strict(kkt: KKT, solve: Map) -> Array:
+    """Whether inverse iteration finds H to curve upwards even along its flattest free direction.
 
-    This is inverse iteration. The factors cannot tell zero curvature from their own rounding.
+    The factors cannot tell zero, or a slightly negative curvature, from their own rounding.
     """
     root, eps = jnp.sqrt(kkt.stiffness), epsilon(kkt.stiffness)
 
-    def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        force = root * last[1] / jnp.maximum(length(last[1]), tiny(root))
-        return last[1], root * solve(jnp.pad(force, (0, kkt.damping.size)))[: root.size]
+    def iterate(_: Array, last: Array) -> Array:
+        force = root * last / jnp.maximum(length(last), tiny(last))
+        return root * solve(jnp.pad(force, (0, kkt.damping.size)))[: root.size]
 
-    first, move = repeat(2, iterate, (root, irregular(root)))
+    move = repeat(2, iterate, irregular(root))
     curvature, square = (move / root) @ kkt.hessian.times(move / root), move @ move
     # Where the rows leave no freedom, the move is only rounding.
-    return (curvature > PIVOT_ROUNDINGS * eps * square) | (square < eps**0.25), first / root
+    return (curvature > PIVOT_ROUNDINGS * eps * square) | (square < eps**0.25)

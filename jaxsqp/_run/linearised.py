@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsqp._arrays import Map, epsilon, largest, length, repeat, tiny, when
 from jaxsqp._linalg.iterative import conjugate_gradients, refine
-from jaxsqp._linalg.kkt import KKT, factorise, flattest, holding, project
+from jaxsqp._linalg.kkt import KKT, factorise, holding, is_strict, project
 from jaxsqp._linalg.matrices import Jacobian, Products
 from jaxsqp._method.state import Point
 from jaxsqp._method.stopping import STALLED_ROUNDINGS
@@ -165,4 +165,4 @@ def linearise(problem: Problem, at: Differentiable, scale: Array, tol: Array, st
         parts = [jnp.where(pinned, on_bounds, moves), jnp.where(active, signed, gaps)]
         return jnp.concatenate([dx + forced, *parts])
 
-    return solve, jnp.append(pinned, active), convex & flattest(kkt, solve_free)[0]
+    return solve, jnp.append(pinned, active), convex & is_strict(kkt, solve_free)

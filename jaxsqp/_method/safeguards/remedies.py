@@ -8,7 +8,7 @@ best so far is kept, and is what a stalled solve returns.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, first_true, irregular, largest, select
+from jaxsqp._arrays import epsilon, first_true, irregular, select
 from jaxsqp._method.safeguards import Runaway, restoration, stall
 from jaxsqp._method.state import Phase, Purpose, Setup, State, Step
 from jaxsqp._method.stopping import Verdict
@@ -48,10 +48,9 @@ def remedy(setup: Setup, state: State, verdict: Verdict, starved: Array) -> Stat
     size = jnp.where(second, SECOND_JUMP, jnp.full_like(point.f, JUMP_SIZE)) * scales.variables
     size = jnp.where(leave, jnp.where(arrived, tol**0.25, JUMP_SIZE) * scales.widest, size)
     origin = jnp.where(arrived, best.x, point.x)
-    # Only the flat directions are in doubt, and a move in the others would take long to undo.
-    flat = verdict.flat / scales.widest
-    flat = jnp.where(arrived & (largest(flat) > 0), flat / largest(flat), irregular(origin))
-    p = origin - point.x + inward(setup, origin, jnp.where(second, -flat, flat), size)
+    # A move across the constraints could swamp a way down along them, and takes long to undo.
+    way = jnp.where(arrived, verdict.way / scales.widest, irregular(origin))
+    p = origin - point.x + inward(setup, origin, jnp.where(second, -way, way), size)
     purpose = jnp.where(jump | leave | retreat, jnp.int32(Purpose.JUMP), Purpose.RESTART)
     nearby = best.feasible | ~scales.is_remote(best.x)
     circling = state.stall.fruitless >= MOST_FRUITLESS

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import epsilon, largest, repeat, select, when
-from jaxsqp._linalg.kkt import factorise, flattest, holding, project
+from jaxsqp._linalg.kkt import factorise, holding, is_strict, project
 from jaxsqp._linalg.matrices import Dense, Jacobian
-from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
 from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution, Solved
 from jaxsqp._qp.wide import polish
 from jaxsqp._qp.wide.newton import side_weights
@@ -34,11 +33,13 @@ class Wide(Settings):
     def _begin(self, sides: Sides, guess: Duals, last: Iterate) -> Iterate:
         """The first iterate of a QP, from the solution of the last one."""
         qp, guessed, usable = sides.qp, guess.working_set, last.outcome > Outcome.FAILED
-        held, elastic = polish.completed(sides, guessed)
         of_bounds = (last.multipliers[1] - last.multipliers[0])[: qp.size]
         known = ((guessed[0] | guessed[1]) & (qp.columns > 0))[: qp.size] & usable
         signed = jnp.append(jnp.where(known, of_bounds, 0), guess.multipliers)
         multipliers = jnp.maximum(qp.signs * signed, 0)
+        # A slack constraint that hardly pushed must not draw x back, as it would to a saddle.
+        near = (multipliers * sides.compliance >= 1e-3 * sides.limits) | (qp.columns == 0)
+        held, elastic = polish.completed(sides, guessed & near)
         # A singular H, as of a linear problem, must still factorise.
         least = qp.is_exact * epsilon(signed) * sides.stiffness
         # The shift of a QP that failed may be huge. That of a definite H answered only rounding.
@@ -88,15 +89,15 @@ class Wide(Settings):
         relative = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
         return _solution(sides, at, guess), (at, relative)
 
-    def curvature(self, qp: LinfQP, workspace: Workspace) -> tuple[Array, Array]:
+    def curvature(self, qp: LinfQP, workspace: Workspace, move: Array) -> tuple[Array, Array]:
         at, stiffness = workspace[0], 1 / measure(qp).compliance[1 : qp.size]
         pinned, rows = qp.binding(Duals(qp.of_rows(at.multipliers), at.held))
         kkt = holding(qp.hessian, qp.jacobian, pinned, rows, stiffness)
-        # With this, all the directions that are flat to rounding have a like share in the move.
-        kkt = kkt._replace(diagonal=kkt.diagonal + PIVOT_ROUNDINGS * epsilon(stiffness) * stiffness)
         solve, convex = factorise(kkt, at.sharp_rows)
-        strict, flat = flattest(kkt, solve)
-        return convex & strict, jnp.where(convex, flat, 0)
+        strict, move = convex & is_strict(kkt, solve), ~pinned * move
+        across = functools.partial(self.shortest, qp.jacobian, rows, jnp.abs(move))
+        needed = rows.size > 0 and ~strict
+        return strict, when(needed, lambda v: v - across(qp.jacobian.times(v)), move)
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
         weights = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)
