@@ -78,9 +78,7 @@ def position(values: Array, reduce: Callable[..., Array] = lax.reduce_max) -> Ar
 
 def entry(array: Array, index: Array | int, axis: int = 0) -> Array:
     """`array[index]`, without the operations that would allow for a negative index."""
-    return lax.dynamic_index_in_dim(
-        array, index, axis, keepdims=False, allow_negative_indices=False
-    )
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def with_entry(array: Array, index: Array, value: Array) -> Array:

@@ -1,6 +1,6 @@
 """Dense factorisations and triangular solves.
 
-A large batched LAPACK call can deadlock on a CPU in jaxlib 0.10, so none is made there.
+A large batched LAPACK call can deadlock on a CPU in jaxlib 0.10, so none is made there for a batch.
 """
 
 from collections.abc import Callable
@@ -10,14 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.scipy.linalg import solve_triangular
+
+ROUTINES = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 
-def _unbatched_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
+def unbatched_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
     guarded = custom_vmap(routine)
 
     @guarded.def_vmap
-    def many(_: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        axes = [0 if flag else None for flag in batched]
+    def many(_: int, batched: Any, *arrays: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         in_turn, together = (jax.vmap(way, axes) for way in (sequential_vmap(routine), routine))
         with jax.disable_jit(False):
             found = lax.platform_dependent(*arrays, cpu=in_turn, default=together)
@@ -26,37 +29,33 @@ def _unbatched_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
     return guarded
 
 
-@_unbatched_on_cpu
+@unbatched_on_cpu
 def cholesky(matrix: Array) -> Array:
     """L for M = LLᵀ, from its lower triangle. It holds NaN unless M is positive definite."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-@_unbatched_on_cpu
+@unbatched_on_cpu
 def inverse_factor(matrix: Array) -> Array:
     """The inverse of that L."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
-@_unbatched_on_cpu
+@unbatched_on_cpu
 def lu(matrix: Array) -> tuple[Array, Array]:
     """The packed factors, with partial pivoting, and the order of the rows."""
     return lax.linalg.lu(matrix)[::2]
 
 
-@_unbatched_on_cpu
+@unbatched_on_cpu
 def solve_lu(packed: Array, order: Array, right: Array) -> Array:
     """M⁻¹·right, from what `lu` gave."""
-    right = jnp.take(right, order, mode="clip")[:, None]
-    right = lax.linalg.triangular_solve(
-        packed, right, left_side=True, lower=True, unit_diagonal=True
-    )
-    return lax.linalg.triangular_solve(packed, right, left_side=True)[:, 0]
+    right = jnp.take(right, order, mode="clip")
+    return solve_triangular(packed, solve_triangular(packed, right, lower=True, unit_diagonal=True))
 
 
-@_unbatched_on_cpu
+@unbatched_on_cpu
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """The eigenvectors of a symmetric matrix as columns, and its eigenvalues."""
     return lax.linalg.eigh(matrix, symmetrize_input=False)

@@ -64,7 +64,7 @@ class Contents:
         self.places: list[int] = []  # in `arrays`, of each that is met
         self._seen: dict[Hashable, int] = {}
         self.rules: set[str] = set()  # custom derivatives, which the structure does not cover
-        self.size, self.widest = 0, 1  # in operations, and the most entries that one gives
+        self.operations, self.widest = list[str](), 1  # and the most entries that one gives
         self.is_opaque = False  # it holds an array that cannot be passed as data
         self.structure = tuple(self._trace(trace, True) for trace in traces)
 
@@ -90,7 +90,7 @@ class Contents:
         pairs = zip(consts, jaxpr.constvars, strict=False)
         parts: list[Hashable] = [self._value(c, v.aval, False, opened) for c, v in pairs]
         parts.extend(variable.aval for variable in jaxpr.invars)
-        self.size += len(jaxpr.eqns)
+        self.operations += [equation.primitive.name for equation in jaxpr.eqns]
         for equation in jaxpr.eqns:
             inputs = tuple(map(atom, equation.invars))
             parts.append((equation.primitive, inputs, self._parameters(equation, opened)))

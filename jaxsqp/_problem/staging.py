@@ -43,6 +43,7 @@ class Staged:
     dtype: np.dtype
     changing: set[str]  # the dtypes whose scalars are among those
     at_once: int  # products with the Hessian that suit the cache, or 0 for a `LONG` trace
+    operations: set[str]
 
     def __post_init__(self) -> None:
         layouts = {name: layout for function in self.functions for name, layout in function.gives}
@@ -92,7 +93,7 @@ def stage(traces: Traces, x: Variables, args: Any, order: int | None) -> tuple[S
     """
     leaves, contents = jax.tree.leaves(args), Contents(*(each.closed for each in traces.functions))
     inputs, rules = tuple(compress(leaves, traces.is_input)), []
-    at_once = 0 if contents.size > LONG else 1 + IN_CACHE // contents.widest
+    at_once = 0 if len(contents.operations) > LONG else 1 + IN_CACHE // contents.widest
     if contents.rules:
         order = order and max(order, 2 if at_once else 1)
         given, moving = [*inputs, *contents.arrays], None
@@ -121,7 +122,7 @@ def stage(traces: Traces, x: Variables, args: Any, order: int | None) -> tuple[S
 
     if (staged := family.staged) is None or staged.changing != set(changing):
         functions = _opened(traces, contents, changing, each_scalar)
-        staged = Staged(functions, x.layout, x.dtype, set(changing), at_once)
+        staged = Staged(functions, x.layout, x.dtype, {*changing}, at_once, {*contents.operations})
         family.release()
         family.changing, family.staged = staged.changing, staged
     elif contents.rules or contents.is_opaque:

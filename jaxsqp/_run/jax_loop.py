@@ -13,6 +13,7 @@ from jaxsqp._contexts import solver_numerics
 from jaxsqp._devices import ACCELERATOR
 from jaxsqp._kernels import SINGLE_KERNEL, in_kernels
 from jaxsqp._kernels.tidying import without_empty_slices
+from jaxsqp._linalg import lapack
 from jaxsqp._method.algorithm import one_pass, step
 from jaxsqp._method.ends import Answer, ask_gradient, finish, resume, start
 from jaxsqp._method.requests import Need, Request
@@ -37,6 +38,8 @@ class Loop:
     def __init__(self, solver: Solver) -> None:
         self.solver, self.core = solver, core_for(solver.plan.storage, solver.tuning.kernels, False)
         self.reply = replier(solver.staged, solver.plan.storage, solver.staged.n_rows)
+        if solver.tuning.in_step and solver.staged.operations & lapack.ROUTINES:
+            self.reply = lapack.unbatched_on_cpu(self.reply)
 
     def start(self, task: Task) -> Carry:
         setup, x0 = self.solver.setup(task), task.x0

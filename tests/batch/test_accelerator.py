@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from programs import assert_suits_an_accelerator
+from programs import assert_suits_an_accelerator, operations
 from support import BARE, HS71, HS71_START, distance, hs71_f, hs71_kkt_error, hs71_sides, lane
 
 import jaxsqp
@@ -46,6 +46,20 @@ def test_lanes_are_refilled_over_several_chunks(monkeypatch):
     assert results.success.sum() == 198
     for index in np.flatnonzero(results.success):
         assert hs71_kkt_error(lane(results, index), sides[index]) < 1e-6
+
+
+def test_a_users_factorisation_is_batched_everywhere_but_on_a_cpu_where_that_can_deadlock():
+    def f(x, matrix):
+        return jnp.sum(jnp.linalg.cholesky(matrix + x**2 * jnp.eye(7)))
+
+    one = jax.vmap(lambda matrix: jaxsqp.solve(f, 1.0, args=(matrix,), options=BARE_IN_STEP).x)
+    jaxpr = jax.make_jaxpr(one)(np.tile(np.eye(7), (3, 1, 1)))
+
+    def shapes(on_cpu):
+        found = (own for own in operations(jaxpr, on_cpu) if own.primitive.name == "cholesky")
+        return {own.invars[0].aval.shape for own in found}
+
+    assert (3, 7, 7) in shapes(on_cpu=False) and (7, 7) in shapes(on_cpu=True) - shapes(False)
 
 
 def test_float32_stays_on_the_device_and_lowers_for_accelerators(monkeypatch):
