@@ -144,6 +144,7 @@ class Step(NamedTuple):
     nonconvex: Array
     inelastic: Array  # the QP aimed at ζ = 0, so its multipliers are no mere echo of μ
     conflicting: Array  # the rows cannot all be met, and neither μ nor the region is why
+    steerable: Array  # μ may be raised to meet the rows
     solves: Array  # of the QP at this point
     correction: Array  # t
     alpha: Array
@@ -154,7 +155,7 @@ class Step(NamedTuple):
         """A step that no QP has proposed."""
         zero, none, no = jnp.zeros((), p.dtype), jnp.int32(0), jnp.asarray(False)
         alpha = jnp.where(purpose == Purpose.RESTART, zero, 1)
-        of_qp = (zero, zero, zero, no, no, no, no, no, none)
+        of_qp = (zero, zero, zero, no, no, no, no, no, ~no, none)
         return cls(no, none + purpose, p, *of_qp, jnp.zeros_like(p), alpha, none)
 
 

@@ -70,13 +70,15 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
     radius = trust_region.next_radius(setup, state, s)
     # From a crawl, small penalties let one step go along the tangent, past where constraints touch.
     tangent = (step.purpose == Purpose.JUMP) & merit.optimising & ~state.best.optimal
-    blank, solves = Step.of(Purpose.DESCEND, jnp.zeros_like(s)), jnp.int32(steering.MOST_RAISES)
+    # Without f, a raise of μ only weakens H. Where that overshot, Newton's step on θ comes next.
+    overshot = ~merit.optimising & (step.alpha < 1) & (step.zeta > merit.theta(setup, old.c) / 2)
+    blank = Step.of(Purpose.DESCEND, jnp.zeros_like(s))._replace(steerable=~(tangent | overshot))
     moved = state._replace(
         point=point,
         evaluated=state.evaluated | trial.accepted,
         hessian=hessian,
         merit=merit,
-        step=blank._replace(pending=state.status == RUNNING, solves=solves * tangent),
+        step=blank._replace(pending=state.status == RUNNING),
         scales=scales,
         trust_radius=jnp.where(secant.alpha > 0, radius, state.trust_radius),
         funnel_width=state.funnel_width * jnp.where(trial.excused, funnel.SHRINKAGE, 1),

@@ -6,7 +6,7 @@ linear system is then that of the working set, which the polish needs anyway.
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,15 @@ from jaxsqp._qp.linf import Duals, LinfQP
 from jaxsqp._traces import restricted
 from jaxsqp._unofficial import set_linear_solver
 
-Pair = tuple[Array, Array]
+
+class BoxQP(NamedTuple):
+    """Minimise linear·w + ½w·hessian(w) subject to lower ≤ rows(w) ≤ upper."""
+
+    linear: Array
+    hessian: Map
+    rows: Map
+    lower: Array
+    upper: Array
 
 
 @functools.cache
@@ -47,29 +55,26 @@ def run(qp: LinfQP, last: Duals) -> Duals:
     return select(all_finite(duals), Duals(qp.of_rows(held * duals), held), last)
 
 
-def admm_step(
-    linear: Array, hessian: Map, rows: Map, box: Pair, rho: Array, solve: Map, guess: Pair
-) -> Pair:
+def admm_step(qp: BoxQP, rho: Array, solve: Map, values: Array, multipliers: Array) -> Any:
     """w and the multipliers after one step. The constraints that it leaves slack get exactly 0.
 
-    The QP is to minimise linear·w + ½w·hessian(w) with rows(w) in the `box`. `solve` inverts
-    H + Aᵀ·diag(rho)·A, and the `guess` has each constraint's value and multiplier.
+    `solve` inverts H + Aᵀ·diag(rho)·A. The step starts from these `values` of the constraints.
     """
     # BoxOSQP has one ρ, so each constraint's own goes into its units.
-    units, origin = jnp.sqrt(jnp.maximum(rho, tiny(rho))), jnp.zeros_like(linear)
+    units, origin = jnp.sqrt(jnp.maximum(rho, tiny(rho))), jnp.zeros_like(qp.linear)
     solver = _jaxopt().BoxOSQP(
-        matvec_Q=lambda _, w: hessian(w),
-        matvec_A=lambda _, w: units * rows(w),
+        matvec_Q=lambda _, w: qp.hessian(w),
+        matvec_A=lambda _, w: units * qp.rows(w),
         check_primal_dual_infeasability=False,
         rho_start=1.0,
         sigma=0.0,
         momentum=1.0,
     )
     set_linear_solver(solver, solve)
-    lower, upper, duals = units * box[0], units * box[1], guess[1] / units
-    problem = ((None, linear), None, (lower, upper))
+    lower, upper, duals = units * qp.lower, units * qp.upper, multipliers / units
+    problem = ((None, qp.linear), None, (lower, upper))
     start = solver.init_params(origin, *problem)
-    start = start._replace(primal=(origin, units * guess[0]), dual_eq=duals)
+    start = start._replace(primal=(origin, units * values), dual_eq=duals)
     # With `iter_num` at 1, ρ stays as it is and nothing tests for an end.
     one = jnp.ones((), rho.dtype)
     state = solver.init_state(start, *problem)._replace(iter_num=1, error=0 * one, rho_bar=one)

@@ -6,6 +6,8 @@ import pytest
 import scipy.optimize
 from support import distance, many_solves, solve
 
+from jaxsqp import Outputs
+
 
 def test_a_likelihood_summed_over_a_thousand_terms():
     def surprise(p, sample):
@@ -73,3 +75,20 @@ def test_float32_start_while_float64_is_on():
     assert result.success
     assert result.x.dtype == result.fun.dtype == np.float32
     np.testing.assert_allclose(result.x, 0.1, atol=1e-4)
+
+
+def test_nearly_parallel_equalities_are_no_conflict():
+    """Rounding leaves them a little violated, and each step then seems to do nothing."""
+
+    def tilted(x, best, rows):
+        move = x - best
+        pairs = move[::2] / 2 + move[1::2]
+        return Outputs(move @ move - (rows @ move).sum() - pairs.sum(), pairs, rows @ move)
+
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        best, start, tilt = rng.normal(size=(3, 300)).astype(np.float32)
+        rows = np.stack([np.ones_like(tilt), 1 + tilt / 300]) / 300**0.5
+        result = solve(tilted, best + start / 20, args=(best, rows))
+        assert result.success, (seed, result)
+        np.testing.assert_allclose(result.x, best, atol=1e-2)

@@ -20,7 +20,7 @@ LEAST_NEEDED = 1e-2  # of f's slope, when no constraint is active
 def most_mu(setup: Setup, state: State) -> Array:
     """As far as steering could raise μ. Along a chain of m rows, ‖λ‖₁ may be m² times as large."""
     merit, rows = state.merit, jnp.maximum(setup.sizes.m, 1).astype(state.merit.mu.dtype)
-    may_raise = (state.step.solves == 0) & (merit.phase <= Phase.RESTORE)
+    may_raise = state.step.steerable & (state.step.solves == 0) & (merit.phase <= Phase.RESTORE)
     return merit.mu * jnp.where(may_raise, FACTOR**MOST_RAISES * rows**2, 1)
 
 
@@ -35,7 +35,7 @@ def steer(merit: Merit, theta: Array, zeta: Array, last: Step, noise: Array) -> 
     violated = zeta > SHARE_LEFT * theta + largest(noise)
     helped = (last.solves == 0) | (zeta > theta) | (theta - zeta > 2 * (theta - last.zeta))
     steered = merit._replace(mu=FACTOR * merit.mu, nu=FACTOR * merit.nu)
-    return steered, violated & helped & (last.solves < MOST_RAISES)
+    return steered, violated & helped & last.steerable & (last.solves < MOST_RAISES)
 
 
 def relax(state: State, merit: Merit, norm: Array) -> Merit:

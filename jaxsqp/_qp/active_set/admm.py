@@ -9,7 +9,7 @@ from jaxsqp._arrays import epsilon
 from jaxsqp._qp.active_set.basis import Basis, admit_all, release_all
 from jaxsqp._qp.active_set.whitened import WhitenedQP
 from jaxsqp._qp.linf import LinfQP
-from jaxsqp._qp.osqp import admm_step
+from jaxsqp._qp.osqp import BoxQP, admm_step
 
 MOST_STEPS = 6
 SURPLUS = 10  # constraints
@@ -38,10 +38,10 @@ def _step(qp: WhitenedQP, basis: Basis, multipliers: Array) -> Array:
         return jnp.where(taken, first - second, coordinates) @ vectors
 
     upper = qp.limits + jnp.where(admitted, 0, qp.noise)
-    box = jnp.full_like(upper, -jnp.inf), upper
-    problem = qp.gradient @ qp.factor, lambda y: y, lambda y: qp.apply(qp.factor @ y), box
+    linear, lower = qp.gradient @ qp.factor, jnp.full_like(upper, -jnp.inf)
+    box = BoxQP(linear, lambda y: y, lambda y: qp.apply(qp.factor @ y), lower, upper)
     start = jnp.where(admitted, upper, 0), jnp.where(admitted, multipliers, 0)
-    return admm_step(*problem, basis.by_constraint(rho), solve, start)[1]
+    return admm_step(box, basis.by_constraint(rho), solve, *start)[1]
 
 
 def _one_side_each(qp: LinfQP, found: Array, admitted: Array) -> Array:

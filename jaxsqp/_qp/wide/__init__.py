@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxsqp._arrays import epsilon, largest, repeat, select, when
 from jaxsqp._linalg.kkt import factorise, holding, is_strict, project
 from jaxsqp._linalg.matrices import Dense, Jacobian
+from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
 from jaxsqp._qp.linf import Duals, LinfQP, Pause, QPSolution, Solved
 from jaxsqp._qp.wide import polish
 from jaxsqp._qp.wide.newton import side_weights
@@ -128,7 +129,8 @@ def _solution(sides: Sides, at: Iterate, guess: Duals) -> QPSolution:
     left, met = qp.violation(p), (at.outcome == Outcome.SOLVED) & ~at.elastic
     gave_up = jnp.where(usable, at.elastic & (at.mu > qp.mu), at.outcome == Outcome.FAILED)
     # The allowance for rounding can pass rows that conflict, and then the step does nothing.
-    futile = met & (left > sides.theta / 2) & (largest(p / qp.scale) < epsilon(p) ** 0.5)
+    futile = met & (left > sides.theta / 2 + PIVOT_ROUNDINGS * largest(qp.noise))
+    futile &= largest(p / qp.scale) < epsilon(p) ** 0.5
     return QPSolution(
         p=p,
         zeta=jnp.where(met, 0, left),

@@ -15,7 +15,7 @@ from jaxsqp._arrays import epsilon, largest, tiny, when
 from jaxsqp._linalg.iterative import least_residual
 from jaxsqp._linalg.kkt import KKT, factorise
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
-from jaxsqp._qp.osqp import admm_step
+from jaxsqp._qp.osqp import BoxQP, admm_step
 from jaxsqp._qp.wide.state import Iterate, Sides
 
 DIRECTIONS = 8  # of a Krylov method, in one solve
@@ -117,8 +117,9 @@ def box_osqp(
 
     lower = jnp.where(weighted & sides.equations(at.elastic), 0 * room, -jnp.inf).ravel()
     upper = jnp.where(sides.present, ~weighted * sides.noise, jnp.inf).ravel()
-    problem = -jnp.append(forces, at.multipliers), bend, lambda moves: moves[size:], (lower, upper)
-    guess = jnp.zeros_like(upper), at.multipliers.ravel()
-    found, projected = admm_step(*problem, rho.ravel(), solve, guess)
+    box = BoxQP(-jnp.append(forces, at.multipliers), bend, lambda moves: moves[size:], lower, upper)
+    found, projected = admm_step(
+        box, rho.ravel(), solve, jnp.zeros_like(upper), at.multipliers.ravel()
+    )
     dz = jnp.where(weighted, rho * found[size:].reshape(rho.shape), 0)
     return found[:size], dz, projected.reshape(rho.shape)
