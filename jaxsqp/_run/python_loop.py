@@ -70,7 +70,7 @@ def run(solver: Solver, task: Task, amend: Any = lambda _, reply: reply) -> Answ
         state = core(start, setup, _placed(x0, zeros), rows, rehearse(blank)[1])
         if task.warm is not None:
             status, multipliers, kept = solver.unpacked(task, np)
-            kept = kept and jax.tree.map(_placed, kept, Carryover.of(jax.device_get(state)))
+            kept = kept and jax.tree.map(_placed, kept, Carryover.of(setup, jax.device_get(state)))
             state = core(resume, setup, state, WarmStart(status, _placed(multipliers, rows), kept))
         advance = partial(one_pass, partial(core, step, setup))
         if task.tolerances.alarm.seconds is not None:  # compilation must not count against it

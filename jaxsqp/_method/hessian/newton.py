@@ -30,12 +30,17 @@ def first(setup: Setup, x: Array, multipliers: Array) -> Newton:
     return Newton(no | setup.is_exact, no, no, no, multipliers, zero + jnp.inf, *counts)
 
 
+def at_once(record: Newton) -> Newton:
+    """That record, for a start near a solution."""
+    return record._replace(due=jnp.asarray(True), wait=jnp.int32(0))
+
+
 def restarted(setup: Setup, state: State, evaluated: Array) -> Newton:
     """The record at a fresh start. The way back to a point in doubt is Newton's."""
     fresh = first(setup, state.point.x, jnp.where(evaluated, 0, state.duals.multipliers))
     fresh = fresh._replace(degenerate=state.newton.degenerate)
     back = state.best.optimal & state.merit.optimising & (state.stall.failures == 0)
-    kept = fresh._replace(due=back, multipliers=state.best.multipliers, wait=0 * fresh.wait)
+    kept = at_once(fresh)._replace(multipliers=state.best.multipliers)
     return select(back & ~fresh.degenerate, kept, fresh)
 
 

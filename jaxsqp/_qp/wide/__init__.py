@@ -90,15 +90,12 @@ class Wide(Settings):
         relative = (weights[0] + weights[1]) * sides.width**2 / sides.stiffness
         return _solution(sides, at, guess), (at, relative)
 
-    def curvature(self, qp: LinfQP, workspace: Workspace, move: Array) -> tuple[Array, Array]:
+    def curvature(self, qp: LinfQP, workspace: Workspace) -> tuple[Array, Array]:
         at, stiffness = workspace[0], 1 / measure(qp).compliance[1 : qp.size]
         pinned, rows = qp.binding(Duals(qp.of_rows(at.multipliers), at.held))
         kkt = holding(qp.hessian, qp.jacobian, pinned, rows, stiffness)
         solve, convex = factorise(kkt, at.sharp_rows)
-        strict, move = convex & is_strict(kkt, solve), ~pinned * move
-        across = functools.partial(self.shortest, qp.jacobian, rows, jnp.abs(move))
-        needed = rows.size > 0 and ~strict
-        return strict, when(needed, lambda v: v - across(qp.jacobian.times(v)), move)
+        return convex & is_strict(kkt, solve), jnp.append(pinned, rows)
 
     def shortest(self, jacobian: Jacobian, rows: Array, scale: Array, change: Array) -> Array:
         weights = jnp.where(jnp.append(scale == 0, rows), jnp.inf, 0).astype(scale.dtype)
