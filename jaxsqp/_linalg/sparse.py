@@ -36,8 +36,6 @@ class SparseJacobian:
 
     def times(self, vector: Array) -> Array:
         rows = self.pattern.jacobian.times(self.by_row, vector)
-        if not self.dense.size:
-            return rows
         return replaced(rows, self.pattern.dense_rows, self.dense @ vector)
 
     def transposed_times(self, multipliers: Array) -> Array:
@@ -57,8 +55,6 @@ class SparseJacobian:
 
     def row_sizes(self, columns: Array) -> Array:
         rows = self.pattern.jacobian.row_sizes(self.by_row, columns)
-        if not self.dense.size:
-            return rows
         return replaced(rows, self.pattern.dense_rows, largest(self.dense * columns, axis=1))
 
     def column_sizes(self, rows: Array) -> Array:

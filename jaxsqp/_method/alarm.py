@@ -33,7 +33,7 @@ class Alarm(NamedTuple):
         """The clock, which is set when the count of evaluations is 0."""
         return when(self.seconds is not None and count == 0, lambda _: _read(count), clock)
 
-    def rings(self, clock: Any, count: Array, due: Any = None) -> Array:
+    def rings(self, clock: Any, count: Array, due: Any = True) -> Array:
         """Whether to stop. The clock is read only if that is `due`.
 
         A reading depends on `count` and the clock, or XLA could take it once, or too soon.
@@ -43,7 +43,5 @@ class Alarm(NamedTuple):
             seconds, microseconds = (_read(count + clock[1]) - clock).astype(self.seconds.dtype)
             return seconds + microseconds / 1e6 >= self.seconds
 
-        late = jnp.asarray(False)
-        if self.seconds is not None:
-            late = is_late(late) if due is None else when(due, is_late, late)
+        late = when(self.seconds is not None and due, is_late, jnp.asarray(False))
         return late if self.switch is None else late | read_live(self.switch, count)
