@@ -98,6 +98,11 @@ def all_finite(*arrays: Array) -> Array:
     return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(array)) for array in arrays))
 
 
+def finite(values: Array, where: Array | bool = True) -> Array:
+    """The values, with 0 for each that is NaN or infinite, `where` that is allowed."""
+    return jnp.where(where & ~jnp.isfinite(values), 0, values)
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -68,9 +68,9 @@ def solve(
             traced, and all else is passed untouched.
         options: The solver's settings.
         warm_start: The result of a similar problem with the same shapes. Its multipliers,
-            Hessian model, penalties and working set are reused. The point is still `x0`. A solve
-            that was cut short by `max_iter` or `time_limit` passes them on too, and any other
-            failure nothing.
+            scales, penalties and working set are reused, and the steps are Newton's. The point is
+            still `x0`. A solve that was cut short by `max_iter` or `time_limit` passes them on
+            too, and any other failure nothing.
         callback: A Python function, called after each iteration with x as NumPy arrays
             shaped like `x0`. A true return value ends the solve with `Status.STOPPED`.
         has_aux: `f` returns `(value, aux)`, and `Result.aux` is `aux` at the returned x.

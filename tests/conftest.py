@@ -22,6 +22,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(_cache.cleanup)
 
 import jax
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxsqp
@@ -60,3 +61,19 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def run_script(tmp_path, monkeypatch, capsys):
+    """Gives the output of code, run in its own folder with float64 off, as a reader has it."""
+
+    def run(code):
+        exec(code, {"__name__": "__main__"})
+        jax.effects_barrier()
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)
+    yield run
+    jax.config.update("jax_enable_x64", True)
+    plt.close("all")

@@ -2,8 +2,6 @@
 
 import re
 
-import jax
-import matplotlib.pyplot as plt
 import pytest
 from support import ROOT
 
@@ -17,15 +15,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_page(page, tmp_path, monkeypatch, capsys):
+def test_page(page, run_script):
     promised = re.findall(r"^ *print\(.*\)  # (.+)$", program(page), re.MULTILINE)
     assert promised, "a page's code should show a result"
-    monkeypatch.chdir(tmp_path)
-    jax.config.update("jax_enable_x64", False)  # as a reader has it, until a page turns it on
-    try:
-        exec(program(page), {"__name__": "__main__"})
-        jax.effects_barrier()
-    finally:
-        jax.config.update("jax_enable_x64", True)
-        plt.close("all")
-    assert set(promised) <= set(capsys.readouterr().out.splitlines())
+    assert set(promised) <= set(run_script(program(page)).splitlines())

@@ -1,5 +1,6 @@
 """Every example runs with no warning, and prints what it promises."""
 
+import os
 import re
 
 import pytest
@@ -44,17 +45,21 @@ PROMISES = {
         lambda best, worst: (best, worst) == (-1.032, 2.104),
     ),
 }
-# These are compiled as for users: a dense batch, a sparse problem and a limited-memory one.
-OPTIMISED = ("efficient_frontier", "heated_plate", "constrained_network")
+# Three are compiled as for users: a dense batch, a sparse problem and a limited-memory one. Two
+# more would run for longer without the optimiser than it takes.
+FLAGS = dict.fromkeys(("efficient_frontier", "heated_plate", "constrained_network"), "")
+FLAGS |= dict.fromkeys(("deblur", "many_cart_poles"), os.environ["XLA_FLAGS"].replace("=0", "=1"))
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
-def test_example(path, tmp_path):
-    pattern, holds = PROMISES[path.stem]
-    flags = {"XLA_FLAGS": ""} if path.stem in OPTIMISED else {}
-    output = run_python(path.read_text(encoding="utf-8"), cwd=tmp_path, timeout=600, **flags)
+def test_example(path, tmp_path, run_script):
+    (pattern, holds), code = PROMISES[path.stem], path.read_text(encoding="utf-8")
+    if path.stem in FLAGS:
+        output = run_python(code, cwd=tmp_path, timeout=600, XLA_FLAGS=FLAGS[path.stem])
+    else:
+        output = run_script(code)
     found = re.search(pattern, output, re.DOTALL)
     assert found, output
     assert holds(*map(float, found.groups())), output
-    for picture in re.findall(r'savefig\("(.+?)"', path.read_text(encoding="utf-8")):
+    for picture in re.findall(r'savefig\("(.+?)"', code):
         assert (tmp_path / picture).stat().st_size > 5000

@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
+from jaxsqp._arrays import finite
+
 ROUTINES = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 
@@ -30,27 +32,23 @@ def unbatched_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
     return guarded
 
 
-def _finite(matrix: Array) -> Array:
-    return jnp.where(jnp.isfinite(matrix), matrix, 0)
-
-
 @unbatched_on_cpu
 def cholesky(matrix: Array) -> Array:
     """L for M = LLᵀ, from its lower triangle. It holds NaN unless M is positive definite."""
-    return lax.linalg.cholesky(_finite(matrix), symmetrize_input=False)
+    return lax.linalg.cholesky(finite(matrix), symmetrize_input=False)
 
 
 @unbatched_on_cpu
 def inverse_factor(matrix: Array) -> Array:
     """The inverse of that L."""
-    factor = lax.linalg.cholesky(_finite(matrix), symmetrize_input=False)
+    factor = lax.linalg.cholesky(finite(matrix), symmetrize_input=False)
     return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
 @unbatched_on_cpu
 def lu(matrix: Array) -> tuple[Array, Array]:
     """The packed factors, with partial pivoting, and the order of the rows."""
-    return lax.linalg.lu(_finite(matrix))[::2]
+    return lax.linalg.lu(finite(matrix))[::2]
 
 
 @unbatched_on_cpu
@@ -63,4 +61,4 @@ def solve_lu(packed: Array, order: Array, right: Array) -> Array:
 @unbatched_on_cpu
 def negatives(matrix: Array) -> Array:
     """How many eigenvalues of a symmetric matrix are negative."""
-    return jnp.sum(lax.linalg.eigh(_finite(matrix), symmetrize_input=False)[1] < 0)
+    return jnp.sum(lax.linalg.eigh(finite(matrix), symmetrize_input=False)[1] < 0)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsqp._arrays import Map, T, epsilon, tiny
+from jaxsqp._arrays import Map, T, epsilon, finite, tiny
 from jaxsqp._linalg.matrices import Dense
 from jaxsqp._problem.staging import Parameters, Staged
 from jaxsqp._problem.tracing import NAMES, Function
@@ -184,18 +184,13 @@ def product_rounding(x: Array) -> float:
     return 2.0**-8 if x.dtype == jnp.float32 else epsilon(x) ** 0.5
 
 
-def finite_where(fixed: Array, slopes: Array) -> Array:
-    """The slope in a fixed variable is never used, so it may be infinite."""
-    return jnp.where(fixed & ~jnp.isfinite(slopes), 0, slopes)
-
-
 class DenseStorage:
     """Finds every entry of a problem's matrices. `SparseStorage` has the same two methods."""
 
     def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Any, Array]:
-        """The reply to `Need.DERIVATIVES`. A `fixed` variable's slopes are finite."""
+        """The reply to `Need.DERIVATIVES`. The slope in a `fixed` variable is never used."""
         blocks = [
-            finite_where(fixed, summed_rows(traced.name, function, x, np.arange(traced.size)))
+            finite(summed_rows(traced.name, function, x, np.arange(traced.size)), fixed)
             for traced, function in functions.each()
         ]
         f, ineq, eq = functions.split(blocks)

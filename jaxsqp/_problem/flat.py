@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import when
+from jaxsqp._arrays import finite, when
 from jaxsqp._linalg.matrices import Dense
 from jaxsqp._method.requests import Need, Request
-from jaxsqp._problem.derivatives import Functions, by_differences, finite_where
+from jaxsqp._problem.derivatives import Functions, by_differences
 from jaxsqp._problem.staging import Parameters, Staged
 
 
@@ -37,8 +37,7 @@ class Problem(NamedTuple):
 
     def hessian(self, x: Array, weights: Array) -> Any:
         """That of a weighted sum of f and c. An infinite entry, as x^1.5 has at 0, becomes 0."""
-        matrix = self.storage.second(self.functions, x, weights)
-        return jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
+        return jax.tree.map(finite, self.storage.second(self.functions, x, weights))
 
     def products(self, x: Array, weights: Array, directions: Array, scale: Array) -> Array:
         """Its product with each direction, by differences if JAX has no quick way to it."""
@@ -51,7 +50,7 @@ class Problem(NamedTuple):
 
     def gradient(self, x: Array, weights: Array) -> Array:
         """That of such a sum, whatever pattern J is thought to have."""
-        return finite_where(self.lower == self.upper, self.functions.pull(x, weights))
+        return finite(self.functions.pull(x, weights), self.lower == self.upper)
 
 
 def _padded(matrix: Any, *margins: tuple[int, int]) -> Any:
@@ -76,7 +75,7 @@ def replier(staged: Staged, storage: Any, height: int) -> Callable[[Data, Reques
             case Need.HESSIAN if (directions := request.directions) is not None:
                 weights, spare = request.weights[: 1 + m], (0, max(len(directions) - n, 0))
                 found = problem.products(x, weights, directions[:n, :n], request.scale[:n])
-                return jnp.pad(jnp.where(jnp.isfinite(found), found, 0), (spare, columns))
+                return jnp.pad(finite(found), (spare, columns))
             case Need.HESSIAN:
                 return _padded(problem.hessian(x, request.weights[: 1 + m]), columns)
         return problem.gradient(x, request.weights)

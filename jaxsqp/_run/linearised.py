@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import Map, epsilon, largest, length, repeat, tiny, when
+from jaxsqp._arrays import Map, epsilon, finite, largest, length, repeat, tiny, when
 from jaxsqp._linalg.iterative import conjugate_gradients, refine
 from jaxsqp._linalg.kkt import KKT, factorise, holding, is_strict, project
 from jaxsqp._linalg.matrices import Jacobian, Products
@@ -51,7 +51,7 @@ def hessian_product(problem: Problem, at: Differentiable) -> Map:
     def product(vector: Array) -> Array:
         found = problem.functions.bend(at.x, at.weights, vector[None])[0]
         held = (at.lower + at.upper > 0) | (problem.lower == problem.upper)
-        return jnp.where(held & ~jnp.isfinite(found), 0, found)
+        return finite(found, held)
 
     return product
 

@@ -8,19 +8,12 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxsqp._arrays import epsilon, largest
+from jaxsqp._arrays import epsilon, finite, largest
 from jaxsqp._linalg.indexing import take
 from jaxsqp._linalg.ordering import find_hubs
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
-from jaxsqp._problem.derivatives import (
-    Functions,
-    against,
-    along,
-    finite_where,
-    product_rounding,
-    summed_rows,
-)
+from jaxsqp._problem.derivatives import Functions, against, along, product_rounding, summed_rows
 from jaxsqp._problem.tracing import NAMES
 from jaxsqp._sparsity.search import LONGEST_SPARSE_ROW, MOST_LONG_ROWS, colours
 
@@ -107,7 +100,7 @@ class SparseStorage:
         return sums
 
     def first(self, functions: Functions, x: Array, fixed: Array) -> tuple[Array, Any, Array]:
-        pattern, sums = self.pattern, finite_where(fixed, self._by_rows(functions, x))
+        pattern, sums = self.pattern, finite(self._by_rows(functions, x), fixed)
         gradient, dense = sums[0], sums[1 : 1 + len(pattern.dense_rows)]
         if len(dense) == pattern.m:
             return (gradient, SparseJacobian.of(x[:0], dense, pattern), jnp.asarray(False))
@@ -124,7 +117,7 @@ class SparseStorage:
         sources = np.where(group < 0, in_columns, found.size + group * pattern.n + pattern.columns)
         products = jnp.append(found, sums) if np.any(group >= 0) else found.ravel()
         entries = take(products, sources.astype(np.int32))
-        entries = finite_where(take(fixed, pattern.columns), entries)
+        entries = finite(entries, take(fixed, pattern.columns))
         jacobian = SparseJacobian.of(entries, dense, pattern)
         product = SparseJacobian.times if self.forward else SparseJacobian.transposed_times
         sizes = product(jacobian.map(jnp.abs), jnp.asarray(probe))

@@ -144,7 +144,7 @@ def beyond_the_cusp(x):
 
 def test_a_cusp_that_has_no_multipliers(program):
     """The wide steps cannot tell its two constraints apart, and must then say so in good time."""
-    result = solve(beyond_the_cusp, [-2.0, -2.0], options=program, **CUSP)
+    result = many_solves(beyond_the_cusp, options=program, **CUSP)(np.array([-2.0, -2.0]))
     assert result.success or (result.status == Status.STALLED and not program.tune_for_cpu)
     assert result.violation <= 1e-8
     # That violation allows x₀ to pass 1 by its cube root.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.linalg import cho_solve
-from scipy.optimize import nnls
+from scipy.optimize import minimize, nnls
 from support import many_solves, solve
 
 import jaxsqp
@@ -272,11 +272,15 @@ def test_the_hessian_of_a_fit_to_much_data_takes_little_more_memory_than_its_gra
     assert needed < 20 * (40 * 50_000 * 8)
 
 
-def onto_a_cone(target):
-    def f(x, target):
-        return Outputs(jnp.sum((x - target) ** 2), ineq=jnp.linalg.norm(x[1:]) - x[0])
+def to_a_cone(x, target):
+    return Outputs(jnp.sum((x - target) ** 2), ineq=jnp.linalg.norm(x[1:]) - x[0])
 
-    return solve(f, np.array([1.0, 0, 0]), args=(np.array(target),))
+
+CONE = many_solves(to_a_cone)
+
+
+def onto_a_cone(target):
+    return CONE(np.array([1.0, 0, 0]), np.array(target))
 
 
 def test_a_start_on_a_kink_is_left():
@@ -291,3 +295,24 @@ def test_the_tip_of_a_cone_is_named():
         result = onto_a_cone(target)
         assert result.status == Status.STALLED and "tip of a cone" in result.message
         np.testing.assert_allclose(result.x, 0, atol=1e-4)
+
+
+def test_rows_that_are_slack_draw_no_jump_back_to_a_saddle():
+    """Five circles from one point. SLSQP, from beside an answer, must find no larger ones."""
+    first, second = np.triu_indices(5, 1)
+
+    def rows(x, box):
+        centres, radius = x[:10].reshape(5, 2), x[10]
+        overlap = 4 * radius**2 - ((centres[first] - centres[second]) ** 2).sum(axis=1)
+        return [overlap, (radius - centres).ravel(), (centres + radius - box).ravel()]
+
+    rng, given = np.random.default_rng(0), {"ineq": rows, "bounds": (0, None)}
+    solved = many_solves(lambda x, _: -x[10], options=Options(tune_for_cpu=False), **given)
+    for box in rng.uniform(1, 2, (120, 2)).astype(np.float32):
+        result = solved(np.float32([0.5] * 10 + [0.1]), box)
+        assert result.success
+        inside = {"type": "ineq", "fun": lambda x, box=box: -np.hstack(rows(x, box))}
+        x = np.asarray(result.x, float)
+        near = [(own - 0.02, own + 0.02) for own in x]
+        found = minimize(lambda x: -x[10], rng.normal(x, 3e-3), bounds=near, constraints=inside)
+        assert not found.success or found.fun > result.fun - 5e-5, box

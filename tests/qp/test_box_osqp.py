@@ -74,11 +74,17 @@ def test_the_published_method_runs_it_to_its_end(program, events, monkeypatch):
 
 
 def test_its_answer_is_what_a_wide_step_goes_on_from(monkeypatch):
-    step = newton.admm_step
-    monkeypatch.setattr(newton, "admm_step", lambda *args: [np.nan * part for part in step(*args)])
-    assert not solve_hs71(
-        options=jaxsqp.Options(hessian="lbfgs", safeguards=False, max_iter=30)
-    ).success
+    step, factors = newton.admm_step, [1.0]
+
+    def spoilt(*args):
+        factor = jax.pure_callback(lambda _: np.float32(factors[-1]), np.float32(0), args[1])
+        return [factor * part for part in step(*args)]
+
+    monkeypatch.setattr(newton, "admm_step", spoilt)
+    options = jaxsqp.Options(hessian="lbfgs", safeguards=False, max_iter=30)
+    assert solve_hs71(options=options).success
+    factors.append(np.nan)
+    assert not solve_hs71(options=options).success
 
 
 def test_without_jaxopt_the_error_names_the_cure(monkeypatch):

@@ -80,9 +80,10 @@ def test_a_sparse_solve_cold_and_then_warm_with_another_model(capsys):
 
 
 def test_a_limited_memory_solve_cold_and_warm():
-    cold = allocate(WISHES[0])
     wish = WISHES[0] + 1e-3 * WISHES[1]
     problem = {"eq": spent, "bounds": (0, None), "options": Options(hessian="lbfgs")}
+    blank = jaxsqp.initial_result(regret, 0 * wish, args=(wish,), **problem)
+    cold = jaxsqp.solve(regret, blank.x, args=(WISHES[0],), warm_start=blank, **problem)
     warm = jaxsqp.solve(regret, cold.x, args=(wish,), warm_start=cold, **problem)
     for result, own in ((cold, WISHES[0]), (warm, wish)):
         assert result.success

@@ -35,7 +35,8 @@ def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):
         events = []
         jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
         f = lambda x: jax.nn.softplus(x) - x / 4
-        x = jaxsqp.solve(f, 0.0).x, *jaxsqp.solve_batch(f, np.zeros(2)).x.tolist()
+        batch = jaxsqp.solve_batch(f, np.zeros(2), options=jaxsqp.Options(safeguards=False))
+        x = jaxsqp.solve(f, 0.0).x, *batch.x.tolist()
         assert np.allclose(x, -np.log(3), atol=1e-3)
         print(*(events.count(f"/jax/compilation_cache/cache_{end}") for end in ("hits", "misses")))
     """
