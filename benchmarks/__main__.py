@@ -26,6 +26,7 @@ NAMES = (
     "growth",
     "large",
     "grids",
+    "qps",
 )
 
 
@@ -62,7 +63,7 @@ def make_parser():
     add("--seconds", type=float, help=f"the limit on a batch or a large solve ({Request.seconds})")
     add("--draws", type=int, help=f"of each disguise, for each problem ({Request.draws})")
     add("--seed", type=int, help=f"of the disguises, or of the noise in `control` ({Request.seed})")
-    add("--data", type=Path, metavar="FOLDER", help="with the files that `nist` reads")
+    add("--data", type=Path, metavar="FOLDER", help="with the files that `nist` or `qps` reads")
     return parser
 
 

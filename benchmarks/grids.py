@@ -8,18 +8,12 @@ from pathlib import Path
 
 from benchmarks import large
 from benchmarks.power_flow import power_flow, read_case
-from benchmarks.tables import figures, print_table
-from benchmarks.timing import Failed, isolated
-from benchmarks.verdict import is_solution
+from benchmarks.tables import print_table
 
 CASES = """
     14_ieee 30_ieee__api 57_ieee__sad 89_pegase 118_ieee__api 179_goc 300_ieee 588_sdet__sad
     1354_pegase 1888_rte 2383wp_k 2869_pegase
 """
-HEADER = (
-    *("Case", "Published cost", "Solver", "Verified", "Cost"),
-    *("Iterations", "Solve, s", "First call, s"),
-)
 
 
 def _text(name):
@@ -37,19 +31,10 @@ def published_cost(case):
     return float(re.search(rf"case{case} \|.*", _text("BASELINE.md"))[0].split("|")[4])
 
 
-def _rows(request, case):
-    known = case, f"{published_cost(case):.4e}"
-    for name, solver in request.chosen_solvers(large.SPARSE | large.OURS).items():
-        try:
-            found, _ = isolated(large.measure, solver, problem, case, seconds=request.seconds)
-        except Failed as failure:
-            yield *known, name, failure
-            continue
-        claimed, measured, nit, first, warm = found
-        verdict = "yes" if claimed and is_solution(measured) else "no"
-        yield *known, name, verdict, f"{measured.f:.4e}", nit, figures(warm), f"{first:.1f}"
-
-
 def run(request):
-    cases = request.chosen_problems(dict.fromkeys(CASES.split()))
-    print_table(HEADER, (row for case in cases for row in _rows(request, case)))
+    rows = (
+        (case, f"{published_cost(case):.4e}", *row)
+        for case in request.chosen_problems(dict.fromkeys(CASES.split()))
+        for row in large.beside_ipopt(request, problem, case)
+    )
+    print_table(("Case", "Published cost", *large.BESIDE_IPOPT), rows)

@@ -29,6 +29,7 @@ HEADER = (
     *("Family", "Variables", "Rows", "Solver", "Verified", "Iterations"),
     *("Solve, s", "First call, s", "Peak, GB", "Over the fastest peer"),
 )
+BESIDE_IPOPT = ("Solver", "Verified", "Objective", "Iterations", "Solve, s", "First call, s")
 
 
 def measure(solver, build, size):
@@ -36,6 +37,19 @@ def measure(solver, build, size):
     outcome, first, warm = timed(functools.partial(solver, problem), seconds=3)
     measured = measure_with_multipliers(problem, outcome.x, np.hstack([[], *outcome.multipliers]))
     return outcome.claimed, measured, outcome.nit, first, warm
+
+
+def beside_ipopt(request, build, case):
+    """A row of `BESIDE_IPOPT` for each solver, on the sparse problem `build(case)`."""
+    for name, solver in request.chosen_solvers(SPARSE | OURS).items():
+        try:
+            found, _ = isolated(measure, solver, build, case, seconds=request.seconds)
+        except Failed as failure:
+            yield name, failure
+            continue
+        claimed, measured, nit, first, warm = found
+        verdict = "yes" if claimed and is_solution(measured) else "no"
+        yield name, verdict, f"{measured.f:.7e}", nit, figures(warm), f"{first:.1f}"
 
 
 def _rows(request, title, build, usual_size, peers):

@@ -41,14 +41,21 @@ RULES = {
     "The Hessian when the model is slow": (newton, "PATIENCE", 10**6),
     "Rescaling BFGS at each update": (bfgs, "LATER_SCALING", 1),
     "Weighting a row again": (scales, "DRIFT", np.inf),
-    "A wide region while the rows are unmet": (trust_region, "CUT_HARD", 1),
-    "Kinks": (stall, "KINK", 0),
-    "Going back from a runaway": (remedies, "MOST_RETREATS", 0),
-    "Limiting the gap that a QP passes on": (wide, "MOST_GAP", np.inf),
     "Least-squares multipliers": (newton, "refitted", lambda _, state: state),
     "Flattening a negative diagonal": (sides, "FLATTENING", np.inf),
-    "Carrying the shift": (wide, "CARRIED", 0),
     "A partial step when steps are short": (interior, "SHORT", 0),
+    # These six are for problems outside the lists.
+    # Steering a particle from a start whose rows are out of reach:
+    "A wide region while the rows are unmet": (trust_region, "CUT_HARD", 1),
+    # A prompt STALLED on a cost of trading:
+    "Kinks": (stall, "KINK", 0),
+    # An infeasible problem whose f falls for ever:
+    "Going back from a runaway": (remedies, "MOST_RETREATS", 0),
+    # Power grids from a flat start:
+    "Limiting the gap that a QP passes on": (wide, "MOST_GAP", np.inf),
+    # A very distant constraint, with an exact H:
+    "Carrying the shift": (wide, "CARRIED", 0),
+    # Swinging a pole up in float32:
     "Ending a QP whose steps gain nothing": (interior, "MOST_FUTILE", np.inf),
 }
 NAMES = tuple(RULES)

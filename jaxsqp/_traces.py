@@ -55,6 +55,17 @@ def edited(edit: Callable[[Any], Any], function: Callable[..., T], *arguments: A
     return jax.tree.unflatten(jax.tree.structure(shape), found)
 
 
+def with_closure(function: Callable[..., Any], *like: Any) -> Any:
+    """The function of such arrays as a pytree, whose leaves are the arrays that it closes over."""
+    closed, shape = jax.make_jaxpr(function, return_shape=True)(*like)
+    jaxpr, tree = closed.jaxpr, jax.tree.structure(shape)
+
+    def run(held: Any, *given: Any) -> Any:
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, held, *given))
+
+    return jax.tree_util.Partial(run, closed.consts)
+
+
 def with_bodies(equation: Any, change: Callable[[Any], Any], places: Any = BODIES) -> Any:
     """An equation with the trace of each of its loops, branches or calls changed."""
 

@@ -5,6 +5,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+from jax.custom_batching import custom_vmap
+
 from jaxsqp._arrays import T
 from jaxsqp._kernels.eligibility import updates_in_place, weight
 from jaxsqp._kernels.reductions import merge_reductions
@@ -66,3 +69,23 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
     if not may_mark():
         return function(*arguments)
     return edited(lambda jaxpr: _cut(tidied(jaxpr), size), function, *arguments)
+
+
+def in_turn(function: Callable[..., T], size: float) -> Callable[..., T]:
+    """The function in kernels. Under `vmap` they hold the loop over the lanes too.
+
+    Left to XLA, each lane's slices would be tasks of their own, handed from thread to thread.
+    """
+    mappable = custom_vmap(functools.partial(in_kernels, function, size=size))
+
+    @mappable.def_vmap
+    def many(_: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        def whole(*given: Any) -> T:
+            pick = functools.partial(jax.tree.map, lambda mark, a, b: a if mark else b, (*batched,))
+            varying = pick(given, jax.tree.map(lambda _: None, given))
+            return jax.lax.map(lambda lane: function(*pick(lane, given)), varying)
+
+        found = in_turn(whole, size)(*arguments)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return mappable

@@ -11,14 +11,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._arrays import Map, all_finite, epsilon, repeat
+from jaxsqp._arrays import Map, all_finite, each, entry, epsilon, position, read_apart, repeat
 from jaxsqp._linalg import lapack, ldl, tiled_ldl
 from jaxsqp._linalg.indexing import replaced, take
-from jaxsqp._linalg.matrices import Dense, LowRank
+from jaxsqp._linalg.matrices import Dense, LowRank, Tiny
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 from jaxsqp._linalg.tiles import Tiles
 
 BLOCK = 16_000  # columns
+
+
+def _gauss_jordan(matrix: Array, kept: Array, pivoting: bool) -> tuple[Map, Array]:
+    """A solver for the kept unknowns in plain array code, and whether every pivot was positive."""
+    index = jnp.arange(kept.size, dtype=jnp.int32)
+
+    def eliminate(k: Array, last: Any) -> Any:
+        (table, rows, left, positive), column = last, read_apart(last[0], k, 1)
+        chosen = position(left * column) if pivoting else k
+        pivot, here = entry(column, chosen), index == chosen
+        row = jnp.where(index == k, 1, read_apart(table, chosen)) / pivot
+        table = jnp.where(here[:, None], row, (index != k) * table - column[:, None] * row)
+        return table, jnp.where(index == k, chosen, rows), left & ~here, positive & (pivot > 0)
+
+    table, rows, _, positive = each(kept, eliminate, (matrix, index, kept, jnp.asarray(True)))
+
+    def correct(x: Array, right: Array) -> Array:
+        return x + take(table @ take(right - matrix @ x, rows), rows)
+
+    # The product with an inverse is not backward stable until it is refined.
+    return lambda right: correct(correct(jnp.zeros_like(right), right), right), positive
 
 
 def dense(
@@ -35,7 +56,14 @@ def dense(
         # Rounding must not pass for a downward curve, and that of stiffer rows would hide one.
         added = (rows.T / jnp.maximum(damping, epsilon(rows) ** 0.5)) @ rows
         margin = PIVOT_ROUNDINGS * epsilon(rows) * jnp.eye(n, dtype=rows.dtype) * (1 + added)
-        convex = all_finite(lapack.cholesky(corner + margin + added))
+        if isinstance(jacobian, Tiny):
+            convex = _gauss_jordan(corner + margin + added, of_x > 0, pivoting=False)[1]
+        else:
+            convex = all_finite(lapack.cholesky(corner + margin + added))
+    if isinstance(jacobian, Tiny):
+        whole = jnp.block([[corner, rows.T], [rows, -jnp.diag(damping)]])
+        inverse, _ = _gauss_jordan(whole, units > 0, pivoting=True)
+        return lambda right: units * inverse(units * right), convex
 
     # Only n rows can be independent. All but the stiffest are folded into H, to keep the order low.
     stiffest, folded = jnp.arange(m), jnp.zeros_like(damping)

@@ -46,6 +46,10 @@ class Dense(NamedTuple):
         return Dense(self.array + diagonal * jnp.eye(diagonal.size, dtype=diagonal.dtype))
 
 
+class Tiny(Dense):
+    """A J whose KKT systems are solved in plain array code, which a CPU's kernel can hold."""
+
+
 class Factored(NamedTuple):
     """H = rootᵀ·root, which is positive definite by construction."""
 

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 
 from jaxsqp._contexts import may_branch, setting, solver_numerics
 from jaxsqp._devices import ACCELERATOR, CPU
-from jaxsqp._kernels import SINGLE_KERNEL, in_kernels
+from jaxsqp._kernels import SINGLE_KERNEL, in_kernels, in_turn
 from jaxsqp._kernels.tidying import without_empty_slices
 from jaxsqp._linalg import lapack
 from jaxsqp._method.algorithm import one_pass, step
@@ -91,10 +91,8 @@ def _run(solver: Solver, mapping: Any, task: Task) -> Answer:
     run = Loop(solver, bool(mapping) and solver.tuning.in_step).run
     if solver.tuning.kernels:
         size = solver.batch_kernel if mapping else SINGLE_KERNEL
-        run = functools.partial(
-            in_kernels, solver.staged.cache.get((Loop, solver), lambda: jax.jit(run)), size=size
-        )
-        run = sequential_vmap(run) if mapping else run
+        run = solver.staged.cache.get((Loop, solver), lambda: jax.jit(run))
+        run = in_turn(run, size) if mapping else functools.partial(in_kernels, run, size=size)
     elif solver.plan.is_tiled:
         raise ValueError(
             "This sparse solve was planned for a CPU. To lower or export it for an accelerator, "

@@ -4,6 +4,8 @@ The unknowns are the change in x, and those in the signed multipliers of the bou
 the rows. A constraint that is not active has the equation "no change".
 """
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +13,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import Map, epsilon, finite, largest, length, repeat, tiny
+from jaxsqp._kernels import BATCH_KERNEL, in_turn, streamlined
 from jaxsqp._linalg.iterative import conjugate_gradients, refine
-from jaxsqp._linalg.kkt import KKT, factorise, holding, is_strict, project
-from jaxsqp._linalg.matrices import Jacobian, Products
+from jaxsqp._linalg.kkt import factorise, holding, is_strict, project
+from jaxsqp._linalg.matrices import Jacobian, Products, Tiny
 from jaxsqp._method.state import Point
 from jaxsqp._method.stopping import STALLED_ROUNDINGS
 from jaxsqp._problem.derivatives import product_rounding
-from jaxsqp._problem.flat import Problem
+from jaxsqp._problem.flat import Data, Problem
+from jaxsqp._run.solver import Solver
+from jaxsqp._traces import with_closure
 
 WEAKEST = 1e-5  # a multiplier above this share of its scale is never taken for zero
 BALANCING_PASSES = 12
 REWEIGHTINGS = 6
+LARGEST_STORED = 1000  # variables, for a dense Hessian
+TINY = 64  # unknowns, below which leaving a kernel for LAPACK costs more than the arithmetic
 PROBES = 8  # of a Hessian that is not stored
 
 
@@ -119,22 +126,30 @@ def _trapped(jacobian: Jacobian, scale: Array, held: Array, signs: Array) -> Arr
     return found > 1e3 * stiff * 0.1**REWEIGHTINGS
 
 
-def _is_faithful(kkt: KKT, product: Map) -> Array:
+def _is_faithful(hessian: Any, product: Map, units: Array) -> Array:
     """Whether a stored H has missed no entry, by a wrong pattern or because it is infinite."""
-    units = kkt.units()[: kkt.diagonal.size]
     move = units * _generic(units)
-    stored = units * kkt.hessian.times(move)
+    stored = units * hessian.times(move)
     missed = jnp.where(units > 0, units * product(move) - stored, 0)
     return length(missed) <= product_rounding(units) * (length(stored) + units.size**0.5)
 
 
-def linearise(problem: Problem, at: Differentiable, scale: Array, tol: Array, stores: bool) -> Any:
+def _as_kernel(function: Any, *arguments: Array) -> Any:
+    """`function(*arguments)`, which holds none of a user's code. A CPU runs it as one kernel."""
+    kernel = in_turn(jax.jit(functools.partial(streamlined, operator.call)), BATCH_KERNEL)
+    return lax.platform_dependent(function, *arguments, cpu=kernel, default=operator.call)
+
+
+def linearise(solver: Solver, data: Data, at: Differentiable, scale: Array, tol: Array) -> Any:
     """A solver of the system, the active bounds and rows, and whether the minimum is strict.
 
-    The solver gives NaN unless its residual is rounding. H is formed only if it `stores` one.
+    The solver gives NaN unless its residual is rounding.
     """
-    n, (gradient, jacobian, _) = at.x.size, problem.derivatives(at.x)
-    product = hessian_product(problem, at)
+    problem, n, model = solver.problem(data), at.x.size, solver.plan.hessian
+    stores = model != "lbfgs" if solver.plan.is_sparse else model == "exact" or n <= LARGEST_STORED
+    is_tiny = solver.tuning.kernels and solver.is_small and n + at.multipliers.size < TINY
+    (gradient, jacobian, _), product = problem.derivatives(at.x), hessian_product(problem, at)
+    run, jacobian = (_as_kernel, Tiny(*jacobian)) if is_tiny else (operator.call, jacobian)
     if stores:
         hessian = problem.hessian(at.x, at.weights)
     else:  # the length of each row of H stands in for its diagonal entry
@@ -142,27 +157,34 @@ def linearise(problem: Problem, at: Differentiable, scale: Array, tol: Array, st
         hessian = Products(product, lambda: jnp.mean(jnp.abs(probes), axis=0) / scale)
     direct = jnp.abs(hessian.diagonal())
     point = Point(at.x, *problem.functions.values(at.x)[:2], gradient, jacobian)
-    pinned, active = active_set(problem, at, point, direct, scale, tol)
-    stiffness = _stiffness(direct, jacobian, scale, ~pinned, active)
-    kkt = holding(hessian, jacobian, pinned, active, stiffness)
-    if stores:
-        approximate, convex = factorise(kkt)
-        convex &= _is_faithful(kkt, product)
-    else:
-        approximate, convex = conjugate_gradients(kkt), jnp.asarray(True)
 
-    @jax.jit
-    def solve_free(right: Array) -> Array:
-        found, is_accurate = refine(kkt, approximate, right)
-        return jnp.where(is_accurate, found, jnp.nan)
+    def prepare() -> Any:
+        pinned, active = active_set(problem, at, point, direct, scale, tol)
+        stiffness = _stiffness(direct, jacobian, scale, ~pinned, active)
+        kkt = holding(hessian, jacobian, pinned, active, stiffness)
+        approximate, convex = factorise(kkt) if stores else (conjugate_gradients(kkt), True)
+
+        @jax.jit
+        def solve_free(right: Array) -> Array:
+            found, is_accurate = refine(kkt, approximate, right)
+            return jnp.where(is_accurate, found, jnp.nan)
+
+        units, strict = kkt.units(), convex & is_strict(kkt, solve_free)
+        return with_closure(solve_free, units), pinned, active, units[:n], strict
+
+    solve_free, pinned, active, units, strict = run(with_closure(prepare))
 
     def solve(right: Array) -> Array:
         forces, moves, gaps = jnp.split(right, [n, 2 * n])
         forced = jnp.where(pinned, moves, 0)
         left = jnp.concatenate([forces - hessian.times(forced), gaps - jacobian.times(forced)])
-        dx, signed = jnp.split(solve_free(left), [n])
+        dx, signed = jnp.split(run(solve_free, left), [n])
         on_bounds = left[:n] - hessian.times(dx) - jacobian.transposed_times(signed)
         parts = [jnp.where(pinned, on_bounds, moves), jnp.where(active, signed, gaps)]
         return jnp.concatenate([dx + forced, *parts])
 
-    return solve, jnp.append(pinned, active), convex & is_strict(kkt, solve_free)
+    return (
+        solve,
+        jnp.append(pinned, active),
+        strict & (not stores or _is_faithful(hessian, product, units)),
+    )

@@ -25,8 +25,6 @@ from jaxsqp._run.solver import Solver
 Changes = dict[int, Array]  # in the leaves of the data that do change
 Ending = tuple[Array, Array, Array]  # of a solve: its success, the variables' scales, and `tol`
 
-LARGEST_STORED = 1000  # variables, for a dense Hessian
-
 # The solution unchanged, now a differentiable function of the data. In a `scan`, jax 0.10 drops a
 # custom rule after one derivative, unless a checkpoint holds it.
 _implicit = jax.custom_jvp(lambda solver, data, solution, ending: solution, nondiff_argnums=(0,))
@@ -129,9 +127,7 @@ def _change_in_point(
     """The change in x and in the signed multipliers, and whether it exists."""
     n = solution.x.size
     fixed, at, (success, scale, tol) = lax.stop_gradient((data, solution, ending))
-    model, is_sparse = solver.plan.hessian, solver.plan.is_sparse
-    stores = model != "lbfgs" if is_sparse else model == "exact" or n <= LARGEST_STORED
-    solve, held, strict = linearise(solver.problem(fixed), at, scale, tol, stores)
+    solve, held, strict = linearise(solver, fixed, at, scale, tol)
     valid = success & strict
 
     data, solution = _gate(valid, (data, solution))

@@ -63,6 +63,7 @@ def after_step(setup: Setup, state: State, trial: Trial, s: Array, failed: Array
     # Multipliers that only echo μ would make H grow with it, and no penalty would be enough.
     share = jnp.where(last.due, step.alpha * trial.accepted, 1)
     share *= step.inelastic | ~state.merit.optimising
+    # Under degenerate rows the Hessian is not unique, so the secant model gets another chance.
     cut = last.due & (step.alpha < 0.05) & ~step.inelastic
     degenerate = cut | (last.degenerate & ~(last.due & (step.alpha == 1)))
     degenerate &= setup.is_secant
