@@ -32,7 +32,7 @@ from jaxsqp._problem.identity import Cache
 from jaxsqp._run import jax_loop, python_loop, solver
 
 jax.config.update("jax_enable_x64", True)
-gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and little garbage
+gc.disable()  # tracing makes many objects and little garbage
 
 
 def pytest_ignore_collect(collection_path, config):

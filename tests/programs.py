@@ -51,8 +51,7 @@ def products(equations):
 
 def assert_suits_an_accelerator(traced, matrices):
     """A float32 program lowers there, and works on a whole batch of `matrices` at once."""
-    for platform in ("cuda", "tpu"):
-        traced.lower(lowering_platforms=(platform,))
+    traced.lower(lowering_platforms=("cuda", "tpu"))
     equations = list(operations(traced.jaxpr, on_cpu=False))
     assert not calls_the_host(equations)
     assert not any(own.dtype == np.float64 for own in arrays(equations))

@@ -15,11 +15,17 @@ pytestmark = pytest.mark.device
 IN_STEP = Options(tune_for_cpu=False)
 
 
-@pytest.fixture(params=[("float32", 2e-3), ("float64", 1e-6)], ids=lambda pair: pair[0])
+def pytest_generate_tests(metafunc):
+    """The rest of the suite runs this program in float64, so only `-m device` does so here."""
+    dtypes = ["float32", "float64"] if metafunc.config.option.markexpr == "device" else ["float32"]
+    metafunc.parametrize("error", dtypes, indirect=True)
+
+
+@pytest.fixture
 def error(request):
     """What an answer may be off by, in the precision that this sets."""
-    with jax.enable_x64(request.param[0] == "float64"):
-        yield request.param[1]
+    with jax.enable_x64(request.param == "float64"):
+        yield {"float32": 2e-3, "float64": 1e-6}[request.param]
 
 
 def test_one_solve_cold_and_then_warm(error):
@@ -48,12 +54,12 @@ def test_vmap_of_a_solution_and_its_derivative(error):
 
 
 def test_a_batch_in_which_failures_touch_no_other_lane(error):
-    sides = hs71_sides(200)
+    sides = hs71_sides(300)
     sides[[3, 100]] = [np.nan, 40], [25, 200]
     problem = {**HS71, "options": IN_STEP, "batched": {"x0": False}}
     results = lane(jaxsqp.solve_batch(hs71_f, HS71_START, args=(sides,), **problem), slice(None))
     assert results.status[[3, 100]].tolist() == [Status.NONFINITE, Status.INFEASIBLE]
-    assert results.success.sum() == 198
+    assert results.success.sum() == 298
     for index in np.flatnonzero(results.success):
         assert hs71_kkt_error(lane(results, index), sides[index]) < error
 

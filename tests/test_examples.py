@@ -1,6 +1,5 @@
 """Every example runs with no warning, and prints what it promises."""
 
-import os
 import re
 
 import pytest
@@ -45,10 +44,8 @@ PROMISES = {
         lambda best, worst: (best, worst) == (-1.032, 2.104),
     ),
 }
-# Three are compiled as for users: a dense batch, a sparse problem and a limited-memory one. Two
-# more would run for longer without the optimiser than it takes.
-FLAGS = dict.fromkeys(("efficient_frontier", "heated_plate", "constrained_network"), "")
-FLAGS |= dict.fromkeys(("deblur", "many_cart_poles"), os.environ["XLA_FLAGS"].replace("=0", "=1"))
+# Three are compiled as for users: a dense batch, a sparse problem and a limited-memory one.
+FLAGS = dict.fromkeys(("efficient_frontier", "heated_plate", "deblur"), "")
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)

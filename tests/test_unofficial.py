@@ -1,5 +1,6 @@
 """Each name in `_unofficial.py` still does its job, and a solve can do without it."""
 
+import dataclasses
 import functools
 import runpy
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from programs import launches
-from support import distance, solve
+from support import BARE, distance, solve
 
 import jaxsqp
 from jaxsqp import _unofficial
@@ -47,7 +48,7 @@ def test_xla_takes_our_level_of_optimisation_unless_the_user_has_set_one(monkeyp
 
 def test_a_sparse_solve_needs_no_mark(monkeypatch):
     monkeypatch.setattr(_unofficial, "set_xla_metadata", None)
-    target, options = np.arange(7.0), jaxsqp.Options(structure="sparse")
+    target, options = np.arange(7.0), dataclasses.replace(BARE, structure="sparse")
     problem = {"eq": lambda x, _: jnp.diff(x), "args": (target,), "options": options}
     np.testing.assert_allclose(jaxsqp.solve(distance, 0 * target, **problem).x, 3)
 

@@ -71,7 +71,9 @@ def solve(setup: Setup, hessian: Any, miss: Any, state: State) -> State:
     stride = 1 + BETWEEN_READINGS // (point.x.size + point.c.size)
 
     def pause(steps: Any) -> Any:
-        return setup.tolerances.alarm.rings(state.clock, steps, (steps > 0) & (steps % stride == 0))
+        """In a batch, a lane that has no QP to solve must not keep the others waiting."""
+        due = (steps > 0) & (steps % stride == 0)
+        return ~step.pending | setup.tolerances.alarm.rings(state.clock, steps, due)
 
     found, workspace = setup.qp.solve(qp, guess, state.workspace, pause)
 

@@ -34,7 +34,7 @@ class Parameters(NamedTuple):
     scalars: dict[str, Any]  # by dtype, where they are known to change
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(eq=False, repr=False)  # or JAX would print its traces to name a function
 class Staged:
     """A problem without its values, and what has been compiled for it."""
 

@@ -24,6 +24,7 @@ from support import (
 import jaxsqp
 from jaxsqp._batch import program
 from jaxsqp._linalg import lapack
+from jaxsqp._qp import wide
 from jaxsqp._run import watch
 
 IN_STEP = jaxsqp.Options(tune_for_cpu=False)
@@ -49,22 +50,51 @@ def temporaries(compiled):
     return compiled.compiled.memory_analysis().temp_size_in_bytes
 
 
-def test_lanes_are_refilled_while_a_few_hard_problems_go_on():
+def test_lanes_are_refilled_while_hard_problems_go_on_and_share_each_host_call(monkeypatch, capsys):
     def f(x, number, hardness):
-        return (x[0] - number) ** 2 + hardness * (x[2] - x[1] ** 2) ** 2 + distance(x[1:], 1)
+        valley = hardness * (x[2] - x[1] ** 2) ** 2 + distance(x[1:], 1)
+        return (x[0] - number) ** 2 + valley, {"sum": x[0] + number, "name": "valley"}
 
-    numbers, seen = np.arange(2000.0), []
+    def counted(function, *args, **keywords):
+        return callback(lambda *own: calls.append(1) or function(*own), *args, **keywords)
+
+    numbers, calls, seen, callback = np.arange(2000.0), [], [], jax.pure_callback
     starts, hard = np.c_[numbers, np.tile([-1.2, 1], (2000, 1))], [5, 50, 500]
+    monkeypatch.setattr(watch.jax, "pure_callback", counted)
     results = jaxsqp.solve_batch(
         f,
         starts,
         args=(numbers, 1e4 * np.isin(numbers, hard)),
-        options=IN_STEP,
+        options=dataclasses.replace(IN_STEP, verbose=True),
         callback=lambda x: seen.append(round(x[0])),
+        has_aux=True,
     )
     np.testing.assert_allclose(results.x, np.c_[numbers, np.ones((2000, 2))], atol=1e-5)
+    np.testing.assert_allclose(results.aux["sum"], 2 * numbers, atol=1e-5)
     began, ended = seen.index(1999), {number: place for place, number in enumerate(seen)}
     assert ended[0] < began < min(ended[number] for number in hard)
+    assert results.aux["name"] == "valley" and len(seen) == results.nit.sum()
+    assert len(capsys.readouterr().out.splitlines()) == results.nit.sum() + 3 * 2000 + 1
+    assert 0 < len(calls) < 2000
+
+
+def test_a_lane_that_has_no_qp_keeps_no_other_waiting(monkeypatch, fresh_programs):
+    """Where f is NaN, a lane searches for many passes, and any QP there would run to its limit."""
+    steps, step = [], wide.step
+
+    def counted(*args):
+        jax.debug.callback(lambda: steps.append(1))
+        return step(*args)
+
+    def nearest(target):
+        options = dataclasses.replace(BARE_IN_STEP, hessian="lbfgs")
+        return jaxsqp.solve(distance, np.zeros(151), args=(target,), options=options)
+
+    monkeypatch.setattr(wide, "step", counted)
+    results = jax.vmap(nearest)(np.array([1, np.nan]))
+    jax.effects_barrier()
+    assert results.success.tolist() == [True, False]
+    assert 0 < len(steps) <= 3 * (results.nit[0] + 1)
 
 
 def test_shared_data_is_not_copied_to_every_lane():
@@ -119,7 +149,7 @@ def test_a_users_factorisation_is_batched_everywhere_but_on_a_cpu_where_that_can
     assert (3, 7, 7) in shapes(on_cpu=False) and (7, 7) in shapes(on_cpu=True) - shapes(False)
 
 
-def test_float32_stays_on_the_device_and_lowers_for_accelerators(monkeypatch):
+def test_float32_stays_on_the_device_and_lowers_for_accelerators(monkeypatch, fresh_programs):
     sides = hs71_sides(512).astype(np.float32)
     with jax.enable_x64(False):
         given = jnp.asarray(sides)
@@ -159,10 +189,13 @@ def fit(levels, times):
     np.testing.assert_allclose(results.x, levels, atol=1e-5)
 
 
-def test_two_fits_that_share_much_data_take_two_lanes(programs):
-    times = np.linspace(0, 1, 500_000)
-    fit(np.array([1.0, 2.0]), times)
-    assert temporaries(programs[-1]) < 20 * times.nbytes
+def test_two_fits_take_two_lanes(monkeypatch):
+    def refuse(*args):
+        raise InterruptedError(f"{args[-1]} lanes")
+
+    monkeypatch.setattr(program.Batch, "_compile", refuse)
+    with pytest.raises(InterruptedError, match=r"^2 lanes"):
+        fit(np.array([1.0, 2.0]), np.linspace(0, 1, 500))
 
 
 def test_the_lanes_shrink_to_fit_the_devices_memory(programs, monkeypatch):
@@ -170,25 +203,3 @@ def test_the_lanes_shrink_to_fit_the_devices_memory(programs, monkeypatch):
     monkeypatch.setattr(program, "budget", lambda _: 100 * times.nbytes)
     fit(np.linspace(1, 2, 64), times)
     assert temporaries(programs[0]) > 25 * times.nbytes >= temporaries(programs[-1])
-
-
-def test_one_host_call_serves_every_lane(monkeypatch, capsys):
-    calls, seen, callback = [], [], jax.pure_callback
-
-    def counted(function, *args, **keywords):
-        return callback(lambda *own: calls.append(1) or function(*own), *args, **keywords)
-
-    monkeypatch.setattr(watch.jax, "pure_callback", counted)
-    targets = np.linspace(1, 2, 100)[:, None] * [1, -1]
-    results = jaxsqp.solve_batch(
-        distance,
-        0 * targets,
-        ineq=lambda x, _: x @ x - 1,
-        args=(targets,),
-        options=dataclasses.replace(BARE_IN_STEP, verbose=True),
-        callback=seen.append,
-    )
-    assert np.all(results.success)
-    assert len(seen) == results.nit.sum()
-    assert len(capsys.readouterr().out.splitlines()) == results.nit.sum() + 3 * 100 + 1
-    assert 0 < len(calls) < 100

@@ -10,7 +10,7 @@ from jaxsqp._devices import ACCELERATOR, CPU
 from jaxsqp._linalg.factorisations import BLOCK
 from jaxsqp._linalg.iterative import refine
 from jaxsqp._linalg.kkt import KKT, factorise
-from jaxsqp._linalg.matrices import Dense, LowRank
+from jaxsqp._linalg.matrices import Dense, LowRank, Tiny
 from jaxsqp._linalg.pattern import Pattern
 from jaxsqp._linalg.sparse import SparseHessian, SparseJacobian
 from jaxsqp._linalg.tiles import SIDE
@@ -70,6 +70,28 @@ def test_a_limited_memory_system(rows):
     jacobian, full = rng.normal(size=(rows, n)), added.T @ added - removed.T @ removed
     hessian = LowRank(base, added, removed)
     assert_solves(hessian, Dense(jacobian), np.diag(base) + full, jacobian, rng)
+
+
+@pytest.mark.parametrize("rows", [0, 3, 30])
+def test_a_tiny_system(rows):
+    rng = np.random.default_rng(0)
+    root, jacobian = rng.normal(size=(20, 20)), rng.normal(size=(rows, 20))
+    for _ in range(10):
+        assert_solves(Dense(root @ root.T), Tiny(jacobian), root @ root.T, jacobian, rng)
+
+
+def test_a_tiny_system_may_be_nearly_singular_and_knows_when_it_is_not_convex():
+    rng, held = np.random.default_rng(0), (np.zeros(12), np.zeros(6), np.ones(12))
+    for _ in range(20):
+        axes, rows = np.linalg.qr(rng.normal(size=(12, 12)))[0], rng.normal(size=(6, 12))
+        hessian = axes * np.repeat([1e-10, 1], [7, 5]) @ axes.T
+        rows[1], right = rows[0] + 1e-12 * rows[1], np.pad(rng.normal(size=12), (0, 6))
+        found, accurate, convex = solved(KKT(Dense(hessian), Tiny(rows), *held), right)
+        free = np.linalg.svd(np.vstack([1e12 * (rows[1] - rows[0]), rows[0], rows[2:]]))[2][6:]
+        expected = np.linalg.solve(free @ hessian @ free.T, free @ right[:12]) @ free
+        assert accurate and convex
+        np.testing.assert_allclose(found[:12], expected, atol=0.05 * np.abs(expected).max())
+        assert not solved(KKT(Dense(hessian - 1e-3 * np.eye(12)), Tiny(rows), *held), right)[2]
 
 
 def test_a_limited_memory_system_whose_rows_are_summed_in_blocks():

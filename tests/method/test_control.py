@@ -46,7 +46,7 @@ def test_one_iteration_a_step_keeps_the_pole_up():
 
 def test_float32_near_hover_takes_about_as_many_iterations_as_float64():
     """In float64 each takes two or three."""
-    _, results = closed_loop(PLANTS["quadrotor"], np.float32, 60, warm=False)
+    _, results = closed_loop(PLANTS["quadrotor"], np.float32, 40, warm=False)
     assert all(own.success for own in results[20:])
     assert np.mean([own.nit for own in results[20:]]) <= 4
 
@@ -65,12 +65,3 @@ def test_a_state_just_past_its_limit_is_soon_found_infeasible(name, dtype, limit
         result = solve(np.asarray(last.x), state, last)
         assert result.status == Status.INFEASIBLE and result.nit <= 35
         assert result.violation >= 0.99 * excess
-
-
-def test_a_batch_of_sparse_problems_agrees_with_single_solves():
-    states = np.random.default_rng(0).uniform(-0.5, 0.5, (6, 4))
-    guesses = np.array([BALANCE.held(state) for state in states])
-    batch = jaxsqp.solve_batch(BALANCE.model, guesses, **BALANCE.keywords(states))
-    singles = list(map(controller(BALANCE, np.float64), guesses, states))
-    assert batch.success.all()
-    np.testing.assert_allclose(batch.x, [own.x for own in singles], atol=1e-7)

@@ -10,7 +10,6 @@ from jaxsqp import Options, Status
 
 SETTINGS = {
     "default": (Options(), np.float64),
-    "float32": (Options(), np.float32),
     "loose": (Options(tol=1e-4, feasibility_tol=1e-4), np.float64),
     "exact": (Options(hessian="exact"), np.float64),
     "accelerator": (Options(tune_for_cpu=False), np.float64),

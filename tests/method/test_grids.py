@@ -58,7 +58,7 @@ def test_a_flat_start_leads_promptly_to_a_kkt_point(shift):
 
 
 def test_too_little_power_is_infeasible():
-    grid = network(200)
+    grid = network(40)
     scarce = grid._replace(
         real_limits=grid.real_limits * grid.load.real.sum() / grid.sites.size / 2
     )

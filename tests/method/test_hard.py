@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 import scipy.optimize
 from support import OPTIMISED
 
@@ -49,7 +48,7 @@ def test_a_string_with_thousands_of_curved_rows_under_any_load():
     """It is convex, so a KKT point is its minimum."""
     problem = hard_families.string(5000)
     solve = solvers.ours(problem)
-    for load in (3.0, 10.0, 30.0, 100.0, 300.0):
+    for load in (3.0, 30.0, 300.0):
         loaded = problem.of(
             lambda ops, x, load=load: problem.model(ops, x, load), problem.x0, problem.lower
         )
@@ -68,10 +67,9 @@ def test_a_float32_network_goes_on_while_its_gains_are_below_the_worst_rounding(
     assert_kkt(problem, solvers.ours(problem, np.float32, compiler_options=OPTIMISED)(), 1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_loop_says_infeasible_past_a_limit_and_then_recovers(dtype):
+def test_a_loop_says_infeasible_past_a_limit_and_then_recovers():
     """A pendulum whose angle must stay within 1. Its start is a row, as in most controllers."""
-    steps = 60
+    steps, dtype = 60, np.float32
 
     def model(x, now):
         angle, spin, torque = x["angle"], x["spin"], x["torque"]

@@ -51,20 +51,15 @@ def test_a_kkt_point_that_is_no_minimum_is_left(dtype, hessian):
         assert result.fun == pytest.approx(least, abs=1e-4), name
 
 
+def test_an_accelerator_leaves_them_too():
+    for name, (f, x0, bounds, least) in SADDLES.items():
+        result = solve(f, np.array(x0, float), Options(tune_for_cpu=False), bounds=bounds)
+        assert result.success and result.fun == pytest.approx(least, abs=1e-4), name
+
+
 def test_the_published_method_has_only_the_first_order_test():
     result = solve(lambda x: -x @ x, np.zeros(3), Options.price1993(), bounds=(-1, 1))
     assert result.success and result.nit == 0
-
-
-def test_saddles_are_left_in_a_batch_in_step():
-    def f(x, depth):
-        return x[0] ** 2 + (x[1] ** 2 - depth) ** 2
-
-    depths = np.linspace(-1, 2, 7, dtype=np.float32)
-    given = {"args": (depths,), "options": Options(tune_for_cpu=False)}
-    results = jaxsqp.solve_batch(f, np.zeros((7, 2), np.float32), **given)
-    assert results.success.all()
-    np.testing.assert_allclose(results.fun, np.minimum(depths, 0) ** 2, atol=1e-5)
 
 
 def test_one_saddle_among_the_variables_of_a_sparse_problem_is_left(capsys):

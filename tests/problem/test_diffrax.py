@@ -20,8 +20,8 @@ def remaining(rate, solver=EULER, **settings):
     return diffrax.diffeqsolve(term, solver, 0, 1, 1 / STEPS, 1.0, **arguments).ys[0]
 
 
-def fit(level, hessian="auto", **settings):
-    options = jaxsqp.Options(hessian=hessian)
+def fit(level, **settings):
+    options = jaxsqp.Options(qp="active-set")
     return solve(lambda rate: (remaining(rate, **settings) - level) ** 2, 1.0, options=options)
 
 

@@ -1,5 +1,7 @@
 """Whatever plain JAX can run and differentiate means the same in a solve, and compiles once."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import lineax
@@ -66,7 +68,7 @@ def test_masks_and_bits_and_a_vmap_of_a_while_loop():
 
 
 def test_a_vmap_of_a_while_loop_in_sparse_rows():
-    rows = {"eq": lambda x: roots(x[:3] * x[3:]) - 2, "options": jaxsqp.Options(structure="sparse")}
+    rows = {"eq": lambda x: roots(x[:3] * x[3:]) - 2, "options": replace(BARE, structure="sparse")}
     result = solve(lambda x: x @ x, np.linspace(1, 3, 6), bounds=(0.5, 9), **rows)
     np.testing.assert_allclose(result.x, 2, atol=1e-6)
 

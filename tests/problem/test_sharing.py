@@ -110,7 +110,7 @@ def with_curvature(curvature):
 
 def test_a_second_order_rule_when_exact_hessians_are_chosen_for_the_user():
     def first_step(cost):
-        options = jaxsqp.Options(max_iter=1)
+        options = jaxsqp.Options(max_iter=1, qp="active-set", safeguards=False)
         return solve(lambda x: cost(x).sum(), np.zeros(200), options=options).x.mean()
 
     assert [first_step(with_curvature(own)) for own in (1.0, 4.0)] == pytest.approx(

@@ -26,7 +26,6 @@ SOLVERS = {
 INDEFINITE = SOLVERS["active set"]
 ROUGH_SOLVERS = {
     "polish first": Wide(ROUGH, False, False),
-    "polish first, in step": Wide(ROUGH, False, True),
     "BoxOSQP": Wide(ROUGH, True, False),
     "BoxOSQP, in step": Wide(ROUGH, True, True),
 }

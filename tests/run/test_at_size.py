@@ -1,5 +1,7 @@
 """Everything that works on a small problem works on the two kinds of large one."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 from programs import calls_the_host, holds_a_square, operations
 from scipy.optimize import LinearConstraint
-from support import distance
+from support import BARE, distance
 
 import jaxsqp
 from jaxsqp import Options, Status
@@ -50,10 +52,10 @@ def spent(x, wish):
     return x.sum() - 100
 
 
-def allocate(wish, dtype=float, hessian="lbfgs", **settings):
+def allocate(wish):
     """Many variables, one dense row and many active bounds."""
-    problem = {"eq": spent, "bounds": (0, None), "options": Options(hessian=hessian)}
-    return jaxsqp.solve(regret, np.zeros(ASSETS, dtype), args=(wish,), **problem, **settings)
+    problem = {"eq": spent, "bounds": (0, None), "options": replace(BARE, hessian="lbfgs")}
+    return jaxsqp.solve(regret, np.zeros(ASSETS), args=(wish,), **problem)
 
 
 def allocation(wish):
@@ -94,7 +96,7 @@ def test_a_limited_memory_solve_cold_and_warm():
 
 def test_jit_of_vmap_of_the_gradient_of_a_sparse_solution():
     def total(goal):
-        result = control(goal)
+        result = control(goal, options=BARE)
         return result.x["state"] @ GOALS[0], result.success
 
     traced = jax.jit(jax.vmap(jax.grad(total, has_aux=True))).trace(GOALS)
@@ -120,11 +122,9 @@ def test_jit_of_vmap_of_the_tangent_of_a_limited_memory_solution():
 def test_a_float32_batch_of_sparse_problems_in_step():
     program = Options(tune_for_cpu=False)
     goals = np.vstack([GOALS, np.full(STEPS, np.nan)]).astype(np.float32)
-    start = {"state": 0 * goals[0], "push": 0 * goals[0]}
+    starts = {"state": 0 * goals, "push": 0 * goals}
     with jax.enable_x64(False):
-        results = jaxsqp.solve_batch(
-            effort, start, eq=dynamics, args=(goals,), batched={"x0": False}, options=program
-        )
+        results = jaxsqp.solve_batch(effort, starts, eq=dynamics, args=(goals,), options=program)
     assert results.status.tolist() == [Status.SUCCESS, Status.SUCCESS, Status.NONFINITE]
     np.testing.assert_allclose(np.asarray(results.x["state"])[:2], GOALS @ STATES, atol=1e-3)
 

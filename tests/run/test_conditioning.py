@@ -11,10 +11,12 @@ from support import QUICK, both_modes
 
 import jaxsqp
 
+# These solves start at the answer, so the least solver will do.
+SPARSE = {"structure": "sparse", "qp": "active-set", "safeguards": False}
 STORAGE = {
     "dense": (10, QUICK),
-    "sparse": (200, jaxsqp.Options(structure="sparse")),
-    "unstored": (200, jaxsqp.Options(structure="sparse", hessian="lbfgs")),
+    "sparse": (200, jaxsqp.Options(**SPARSE)),
+    "unstored": (100, jaxsqp.Options(hessian="lbfgs", **SPARSE)),
 }
 
 

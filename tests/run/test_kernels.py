@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 from jax import lax
 from programs import launches, operations
+from support import BARE, distance
 
+import jaxsqp
 from jaxsqp._kernels import _stretches, in_kernels, streamlined
 from jaxsqp._kernels.tidying import without_repeats
 from jaxsqp._unofficial import LIBRARY_OPERAND, may_mark
@@ -117,6 +119,19 @@ def test_constants_alone_between_two_library_routines():
         return jnp.sort(blank, axis=0), ordered
 
     count_kernels(filled)
+
+
+def test_a_vmap_of_a_small_solve_and_its_gradient_take_no_launch_for_each_lane():
+    def first_of_nearest(target):
+        ball = {"ineq": lambda x, _: x @ x - 1, "options": BARE}
+        return jaxsqp.solve(distance, np.zeros(3), args=(target,), **ball).x[0]
+
+    targets = RNG.normal(2, 0.5, (500, 3))
+    compiled = jax.jit(jax.vmap(jax.grad(first_of_nearest))).lower(targets).compile()
+    (slopes, count), lengths = launches(compiled, targets), np.linalg.norm(targets, axis=1)[:, None]
+    expected = ([1, 0, 0] - targets[:, :1] * targets / lengths**2) / lengths
+    np.testing.assert_allclose(slopes, expected, atol=1e-7)
+    assert count < len(targets)
 
 
 def test_operations_on_a_large_array_stay_outside():

@@ -134,6 +134,7 @@ def test_ctrl_c_stops_an_eager_solve_or_batch():
             return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2) + 0 * idle
 
         start, plain = -np.ones(2000), {"hessian": "lbfgs", "safeguards": False}
+        plain |= {"qp": "active-set", "scaling": False}
         for solve, x0, settings in (
             (jaxsqp.solve, start, plain),
             (jaxsqp.solve, start, plain | {"time_limit": 1e6}),

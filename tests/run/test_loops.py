@@ -80,7 +80,7 @@ def test_a_new_process_compiles_only_the_functions_of_a_new_problem(tmp_path):
         import jax, numpy as np, jaxsqp
         events = []
         jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-        options = jaxsqp.Options(loop="python")
+        options = jaxsqp.Options(loop="python", qp="active-set")
         result = jaxsqp.solve(lambda x: ((x - 2) ** 2).sum(), np.zeros({n}), options=options{rows})
         print(round(result.x.tolist()[0], 3), events.count("/jax/compilation_cache/cache_misses"))
     """

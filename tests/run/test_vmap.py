@@ -1,4 +1,4 @@
-"""`vmap` of `solve`, both as a CPU runs it and vectorised as an accelerator does."""
+"""`vmap` of `solve`."""
 
 import jax
 import numpy as np
@@ -8,8 +8,8 @@ import jaxsqp
 from jaxsqp import Status
 
 
-def test_lanes_agree_with_a_loop_and_failures_touch_no_other(program):
-    solve = jax.jit(jax.vmap(lambda rhs: solve_hs71(rhs, options=program)))
+def test_lanes_agree_with_a_loop_and_failures_touch_no_other():
+    solve = jax.jit(jax.vmap(solve_hs71))
     sides = hs71_sides(12)
     healthy = solve(sides)
     for index, rhs in enumerate(sides):

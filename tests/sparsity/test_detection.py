@@ -202,7 +202,7 @@ def test_derivatives_that_round_as_a_gpus_products_do_pass_for_their_pattern():
     def pairs(x):
         return coarse(0.7 * x[::2]) + coarse(1.3 * x[1::2])
 
-    options = jaxsqp.Options(structure="sparse", tol=1e-2)
+    options = jaxsqp.Options(structure="sparse", tol=1e-2, qp="active-set", safeguards=False)
     result = jaxsqp.solve(
         lambda x: jnp.sum((x - target) ** 2), 0 * target, eq=pairs, options=options
     )
