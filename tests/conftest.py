@@ -3,6 +3,7 @@ import functools
 import gc
 import importlib.metadata
 import os
+import re
 import tempfile
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -32,13 +33,29 @@ from jaxsqp._problem.identity import Cache
 from jaxsqp._run import jax_loop, python_loop, solver
 
 jax.config.update("jax_enable_x64", True)
-gc.disable()  # tracing makes many objects and little garbage
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and little garbage
 
 
 def pytest_ignore_collect(collection_path, config):
     """`-m device` must not need the libraries that other tests import."""
     is_other = collection_path.match("test_*.py") and collection_path.stem != "test_device"
     return (config.option.markexpr == "device" and is_other) or None
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="also run the cases marked `repeats`")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Each repeat compiles another solver, for a check that is made in another setting too."""
+
+    def is_repeat(item):
+        mark = item.get_closest_marker("repeats")
+        return mark and re.search(*mark.args, item.callspec.id)
+
+    if not (config.option.full or config.option.markexpr == "device"):
+        config.hook.pytest_deselected(items=list(filter(is_repeat, items)))
+        items[:] = [item for item in items if not is_repeat(item)]
 
 
 @pytest.fixture(params=["cpu", "accelerator"])

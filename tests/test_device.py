@@ -10,22 +10,16 @@ from support import HS71, HS71_RHS, HS71_START, distance, hs71_f, hs71_kkt_error
 import jaxsqp
 from jaxsqp import Options, Status
 
-pytestmark = pytest.mark.device
+pytestmark = [pytest.mark.device, pytest.mark.repeats("float64")]
 
 IN_STEP = Options(tune_for_cpu=False)
 
 
-def pytest_generate_tests(metafunc):
-    """The rest of the suite runs this program in float64, so only `-m device` does so here."""
-    dtypes = ["float32", "float64"] if metafunc.config.option.markexpr == "device" else ["float32"]
-    metafunc.parametrize("error", dtypes, indirect=True)
-
-
-@pytest.fixture
+@pytest.fixture(params=[("float32", 2e-3), ("float64", 1e-6)], ids=lambda pair: pair[0])
 def error(request):
     """What an answer may be off by, in the precision that this sets."""
-    with jax.enable_x64(request.param == "float64"):
-        yield {"float32": 2e-3, "float64": 1e-6}[request.param]
+    with jax.enable_x64(request.param[0] == "float64"):
+        yield request.param[1]
 
 
 def test_one_solve_cold_and_then_warm(error):

@@ -65,3 +65,12 @@ def test_a_state_just_past_its_limit_is_soon_found_infeasible(name, dtype, limit
         result = solve(np.asarray(last.x), state, last)
         assert result.status == Status.INFEASIBLE and result.nit <= 35
         assert result.violation >= 0.99 * excess
+
+
+def test_a_batch_of_sparse_problems_agrees_with_single_solves():
+    states = np.random.default_rng(0).uniform(-0.5, 0.5, (6, 4))
+    guesses = np.array([BALANCE.held(state) for state in states])
+    batch = jaxsqp.solve_batch(BALANCE.model, guesses, **BALANCE.keywords(states))
+    singles = list(map(controller(BALANCE, np.float64), guesses, states))
+    assert batch.success.all()
+    np.testing.assert_allclose(batch.x, [own.x for own in singles], atol=1e-7)

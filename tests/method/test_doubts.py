@@ -10,6 +10,7 @@ from jaxsqp import Options, Status
 
 SETTINGS = {
     "default": (Options(), np.float64),
+    "float32": (Options(), np.float32),
     "loose": (Options(tol=1e-4, feasibility_tol=1e-4), np.float64),
     "exact": (Options(hessian="exact"), np.float64),
     "accelerator": (Options(tune_for_cpu=False), np.float64),
@@ -49,6 +50,7 @@ def test_an_iteration_limit_never_makes_the_touching_point_a_success():
 
 
 @pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.repeats("float32|exact|published")
 def test_a_unit_vector_with_bounds_of_one(name):
     (options, dtype), rng = SETTINGS[name], np.random.default_rng(0)
     angles, starts = rng.uniform(0, 2 * np.pi, 100), rng.uniform(-1, 1, (100, 2)).astype(dtype)
@@ -62,6 +64,7 @@ def test_a_unit_vector_with_bounds_of_one(name):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.repeats("float64")
 def test_no_unit_vector_of_thousands_is_left_where_the_circle_touches_a_bound(dtype):
     """A few take that point for a valley too, or reach it with no curvature known."""
     rng = np.random.default_rng(0)
@@ -95,6 +98,7 @@ def test_two_rows_that_pinch_the_feasible_set():
 @pytest.mark.parametrize(
     ("dtype", "origins"), [(np.float64, [1e4, 1e8, 1.7e9, 1.7e12]), (np.float32, [100, 2000, 1e4])]
 )
+@pytest.mark.repeats("float32")
 def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):
     steps = np.arange(6, dtype=dtype)
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 from support import OPTIMISED
 
@@ -67,9 +68,11 @@ def test_a_float32_network_goes_on_while_its_gains_are_below_the_worst_rounding(
     assert_kkt(problem, solvers.ours(problem, np.float32, compiler_options=OPTIMISED)(), 1e-3)
 
 
-def test_a_loop_says_infeasible_past_a_limit_and_then_recovers():
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.repeats("float64")
+def test_a_loop_says_infeasible_past_a_limit_and_then_recovers(dtype):
     """A pendulum whose angle must stay within 1. Its start is a row, as in most controllers."""
-    steps, dtype = 60, np.float32
+    steps = 60
 
     def model(x, now):
         angle, spin, torque = x["angle"], x["spin"], x["torque"]

@@ -44,6 +44,7 @@ SADDLES = {
 
 @pytest.mark.parametrize("hessian", ["auto", "exact", "lbfgs"])
 @DTYPES
+@pytest.mark.repeats("float32-(exact|lbfgs)")
 def test_a_kkt_point_that_is_no_minimum_is_left(dtype, hessian):
     for name, (f, x0, bounds, least) in SADDLES.items():
         result = solve(f, np.array(x0, dtype), Options(hessian=hessian), bounds=bounds)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import solve
+from support import BARE, DEFAULT, solve
 
 import jaxsqp
 
@@ -20,8 +20,7 @@ def remaining(rate, solver=EULER, **settings):
     return diffrax.diffeqsolve(term, solver, 0, 1, 1 / STEPS, 1.0, **arguments).ys[0]
 
 
-def fit(level, **settings):
-    options = jaxsqp.Options(qp="active-set")
+def fit(level, options=DEFAULT, **settings):
     return solve(lambda rate: (remaining(rate, **settings) - level) ** 2, 1.0, options=options)
 
 
@@ -44,15 +43,16 @@ def test_missing_second_derivatives_are_named_with_their_cure():
     words = "(?s)second derivatives of {}.*DirectAdjoint.*ForwardMode"
     # With fixed steps only reverse mode lacks them, and with adaptive ones both do.
     with pytest.raises(TypeError, match=words.format("f")):
-        jax.eval_shape(jax.grad(lambda level: fit(level).x), 0.5)
+        jax.eval_shape(jax.grad(lambda level: fit(level, BARE).x), 0.5)
     with pytest.raises(TypeError, match=words.format("eq")):
         jaxsqp.solve(jnp.square, 1.0, eq=lambda rate: adaptive(rate) - 0.5, options=EXACT)
 
 
 @pytest.mark.parametrize("adjoint", [diffrax.DirectAdjoint, diffrax.ForwardMode])
+@pytest.mark.repeats("ForwardMode")
 def test_the_cures(adjoint):
     def rate(level):
-        return fit(level, adjoint=adjoint()).x
+        return fit(level, BARE, adjoint=adjoint()).x
 
     found, slope = jax.jit(jax.value_and_grad(rate))(0.5)
     np.testing.assert_allclose([found, slope], [rate_for(0.5), -(0.5 ** (1 / STEPS - 1))], 1e-6)

@@ -68,8 +68,12 @@ def test_aux_is_that_of_the_returned_point_with_its_derivatives():
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
-def test_aux_in_a_batch():
-    results = jaxsqp.solve_batch(nearest, 0 * TARGETS, args=(TARGETS,), has_aux=True, options=BARE)
+@pytest.mark.repeats("accelerator")
+def test_aux_in_a_batch(program):
+    options = dataclasses.replace(BARE, tune_for_cpu=program.tune_for_cpu)
+    results = jaxsqp.solve_batch(
+        nearest, 0 * TARGETS, args=(TARGETS,), has_aux=True, options=options
+    )
     np.testing.assert_allclose(results.aux["miss"], on_disc(TARGETS) - TARGETS, atol=1e-7)
     assert results.aux["quadrant"].tolist() == [[1, 1], [0, 1], [1, 1]]
     assert results.aux["name"] == "disc"

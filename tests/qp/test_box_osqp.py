@@ -1,5 +1,6 @@
 """BoxOSQP works on every QP of a default solve, and its answer is used."""
 
+import dataclasses
 import functools
 import sys
 
@@ -44,9 +45,11 @@ def assert_in_every_iteration(event, events, result):
         {"hessian": "exact"},
         {"hessian": "lbfgs"},
         {"hessian": "exact", "structure": "sparse"},
+        {"hessian": "lbfgs", "structure": "sparse"},
     ],
     ids=str,
 )
+@pytest.mark.repeats("lbfgs.*sparse")
 def test_its_steps_run_in_every_iteration(choice, events):
     watch = {"options": jaxsqp.Options(**choice), "callback": lambda _: events.append("iteration")}
     result = solve_hs71(**watch)
@@ -54,7 +57,8 @@ def test_its_steps_run_in_every_iteration(choice, events):
     assert_in_every_iteration("step", events, result)
 
 
-def test_the_published_method_runs_it_to_its_end(events, monkeypatch):
+@pytest.mark.repeats("accelerator")
+def test_the_published_method_runs_it_to_its_end(program, events, monkeypatch):
     solver = osqp._jaxopt().BoxOSQP
     run = solver.run
 
@@ -65,7 +69,7 @@ def test_the_published_method_runs_it_to_its_end(events, monkeypatch):
         return found
 
     monkeypatch.setattr(solver, "run", noted)
-    options = jaxsqp.Options.price1993()
+    options = jaxsqp.Options.price1993(tune_for_cpu=program.tune_for_cpu)
     result = solve_hs71(options=options, callback=lambda _: events.append("iteration"))
     np.testing.assert_allclose(result.x, HS71_X, atol=1e-6)
     assert_in_every_iteration("ended", events, result)
@@ -90,6 +94,13 @@ def test_without_jaxopt_the_error_names_the_cure(monkeypatch):
     monkeypatch.setattr(osqp, "_jaxopt", osqp._jaxopt.__wrapped__)
     with pytest.raises(ImportError, match='qp="active-set"'):
         solve_hs71()
+
+
+@pytest.mark.repeats("accelerator")
+def test_active_set_does_without_it(program, events):
+    assert solve_hs71(options=dataclasses.replace(program, qp="active-set")).success
+    jax.effects_barrier()
+    assert not events
 
 
 def test_the_polish_seldom_has_to_change_its_working_set(monkeypatch):

@@ -32,10 +32,11 @@ def test_each_function_is_traced_once_in_a_call(compilations):
 def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):
     code = """
         import jax, numpy as np, jaxsqp
+        from support import BARE
         events = []
         jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
         f = lambda x: jax.nn.softplus(x) - x / 4
-        batch = jaxsqp.solve_batch(f, np.zeros(2), options=jaxsqp.Options(safeguards=False))
+        batch = jaxsqp.solve_batch(f, np.zeros(2), options=BARE)
         x = jaxsqp.solve(f, 0.0).x, *batch.x.tolist()
         assert np.allclose(x, -np.log(3), atol=1e-3)
         print(*(events.count(f"/jax/compilation_cache/cache_{end}") for end in ("hits", "misses")))
@@ -49,6 +50,7 @@ def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):
 
 
 @pytest.mark.parametrize("hessian", ["bfgs", "lbfgs", "exact"])
+@pytest.mark.repeats("exact")
 def test_a_vmapped_solve_lowers_for_accelerators(hessian):
     options = jaxsqp.Options(hessian=hessian, tune_for_cpu=hessian == "bfgs")
     solve = jax.jit(

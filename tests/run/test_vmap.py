@@ -1,15 +1,17 @@
-"""`vmap` of `solve`."""
+"""`vmap` of `solve`, both as a CPU runs it and vectorised as an accelerator does."""
 
 import jax
 import numpy as np
+import pytest
 from support import BARE, HS71_START, hs71_kkt_error, hs71_sides, lane, run_python, solve_hs71
 
 import jaxsqp
 from jaxsqp import Status
 
 
-def test_lanes_agree_with_a_loop_and_failures_touch_no_other():
-    solve = jax.jit(jax.vmap(solve_hs71))
+@pytest.mark.repeats("accelerator")
+def test_lanes_agree_with_a_loop_and_failures_touch_no_other(program):
+    solve = jax.jit(jax.vmap(lambda rhs: solve_hs71(rhs, options=program)))
     sides = hs71_sides(12)
     healthy = solve(sides)
     for index, rhs in enumerate(sides):
@@ -49,7 +51,7 @@ def test_a_wide_batch_of_mid_sized_problems_does_not_deadlock():
     code = """
         import jax, numpy as np, jaxsqp
         from support import distance
-        options = jaxsqp.Options(tune_for_cpu=False, safeguards=False)
+        options = jaxsqp.Options(tune_for_cpu=False, safeguards=False, qp="active-set")
         def solve(target):
             ball = lambda x, _: x @ x - 1
             return jaxsqp.solve(distance, np.zeros(30), ineq=ball, args=(target,), options=options)
