@@ -1,10 +1,9 @@
 """The steps of Algorithm A, each made to happen and watched through the history."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import OPTIMISED, solve
+from support import solve
 
 import jaxsqp
 from jaxsqp._method import arc_search
@@ -112,18 +111,27 @@ def test_a_flat_start_is_not_taken_for_infeasible():
     assert result.x == pytest.approx(10)
 
 
-def test_steering_round_an_obstacle_never_takes_many_iterations():
-    # L curves downwards across the obstacle's rows, and damping alone leaves H nearly singular.
-    def model(x, goal):
-        speed, heading = x[:15], jnp.cumsum(x[15:]) / 5
-        east, north = (jnp.cumsum(speed * part(heading)) / 5 for part in (jnp.cos, jnp.sin))
-        miss = (east[-1] - goal[0]) ** 2 + (north[-1] - goal[1]) ** 2
-        return jaxsqp.Outputs(5 * miss + x @ x / 10, 0.25 - (east - 1.5) ** 2 - (north - 0.2) ** 2)
+def car(x, goal):
+    """It steers round an obstacle, across whose rows L curves downwards."""
+    speed, heading = x[:15], jnp.cumsum(x[15:]) / 5
+    east, north = (jnp.cumsum(speed * part(heading)) / 5 for part in (jnp.cos, jnp.sin))
+    miss = (east[-1] - goal[0]) ** 2 + (north[-1] - goal[1]) ** 2
+    return jaxsqp.Outputs(5 * miss + x @ x / 10, 0.25 - (east - 1.5) ** 2 - (north - 0.2) ** 2)
 
-    goals = np.random.default_rng(0).uniform([2.5, -0.5], [3.5, 0.5], (2000, 2))
-    start = np.repeat([0.5, 0], 15)
-    mapped = jax.vmap(lambda goal: solve(model, start, args=(goal,), bounds=(-2, 2)))
-    results = jax.jit(mapped, compiler_options=OPTIMISED)(goals)
+
+def steer(count, **settings):
+    goals = np.random.default_rng(0).uniform([2.5, -0.5], [3.5, 0.5], (count, 2))
+    problem = {"bounds": (-2, 2), "batched": {"x0": False}, "options": jaxsqp.Options(**settings)}
+    return jaxsqp.solve_batch(car, np.repeat([0.5, 0], 15), args=(goals,), **problem)
+
+
+def test_steering_round_an_obstacle_never_takes_many_iterations():
+    results = steer(2000)  # in some of which damping alone leaves H nearly singular
     assert results.success.all()
     # The longest path is a matter of rounding, and the bulk is not.
     assert np.quantile(results.nfev, 0.995) < 55 and results.nfev.max() < 150
+
+
+def test_an_indefinite_hessian_is_not_made_so_stiff_that_newtons_steps_crawl():
+    results = steer(256, hessian="exact")
+    assert results.success.all() and results.nit.max() < 40

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._arrays import each, entry, epsilon, largest, position, read_apart, tiny
-from jaxsqp._linalg.matrices import Gram
+from jaxsqp._linalg.matrices import Dense, Gram
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS
 from jaxsqp._qp.active_set.basis import padded
 from jaxsqp._qp.linf import Duals
@@ -67,7 +67,8 @@ def convexify(qp: Any, guess: Duals) -> Convex:
         table += jnp.pad((root * scale).T, ((0, 0), (2 * n, width - 3 * n)))
     table, owners, rates = each(held, take_direction, (table, 0 * index - 1, jnp.ones_like(scale)))
     free, biggest = ~pinned & (owners < 0), largest(table[:, :n]) + tiny(slope) ** 1.5
-    biggest += is_gram and largest(jnp.sum(table[:, 2 * n :] ** 2, axis=1))
+    squares = jnp.sum(table[:, 2 * n :] ** 2, axis=1) if is_gram else 0 * scale
+    biggest += largest(squares)
     rounding = table[:, n : 2 * n] ** 2 @ (blur * qp.scale**2 if is_gram else sizes)
     rounding *= PIVOT_ROUNDINGS * eps
     floors = jnp.where(free, jnp.maximum(eps**0.5 * pull, eps * slope), eps**LEAST_ACROSS * slope)
@@ -75,22 +76,25 @@ def convexify(qp: Any, guess: Duals) -> Convex:
     # A stiff row is slow to let go. Near a solution, that matters less than a changed step would.
     coupling = jnp.where(free, 1, jnp.sqrt(jnp.clip(0.1 * pull / slope, eps**0.5, 0.1)))
 
-    def eliminate(turn: Array, last: Any) -> Any:
-        (table, found, pivots), k = last, jnp.where(turn < n, turn, turn - n)
-        row = read_apart(table, k)
+    def eliminate(_: Array, last: Any) -> Any:
+        table, found, pivots, left = last
+        # The largest first. An early pivot that is raised makes the later ones very negative.
+        k = position(jnp.where(left, jnp.where(free, 3 + (found / biggest).clip(-1, 1), 1), 0))
+        row, left = read_apart(table, k), left & (index != k)
         entries = row[:n] + table[:, 2 * n :] @ row[2 * n :] if is_gram else row[:n]
-        later = jnp.where(jnp.where(free, index, index + n) > turn, entries, 0)
-        most = largest(later * jnp.where(turn < n, coupling, 1))
+        later = jnp.where(left, entries, 0)
+        most = largest(later * jnp.where(entry(free, k), coupling, 1))
         pivot = largest(jnp.stack([entry(entries, k), most * (most / biggest), entry(floors, k)]))
         if is_gram:  # this is the modified Gram-Schmidt process, so no digit is lost
             row += jnp.where(jnp.arange(width) == k, pivot - entry(entries, k), 0)
             table = changed_basis(table, k, row, later / pivot)
         else:
             table -= (later / pivot)[:, None] * row
-        return table, jnp.where(index == k, entries, found), jnp.where(index == k, pivot, pivots)
+        found = jnp.where(index == k, entries, found - later**2 / pivot)
+        return table, found, jnp.where(index == k, pivot, pivots), left
 
-    first = (table, floors, jnp.maximum(sizes, floors))
-    table, found, pivots = each(jnp.append(free, owners >= 0), eliminate, first)
+    first = (table, Dense(table[:, :n]).diagonal() + squares, jnp.maximum(sizes, floors), ~pinned)
+    table, found, pivots, _ = lax.fori_loop(0, jnp.sum(~pinned), eliminate, first)
     owned = owners == jnp.arange(held.size)[:, None]
     return Convex(
         inverse_root=qp.scale[:, None] * table[:, n : 2 * n].T * lax.rsqrt(pivots),
