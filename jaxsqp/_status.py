@@ -1,6 +1,7 @@
 """How a solve ended, and what to do about it."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -24,6 +25,11 @@ class Status(enum.IntEnum):
     """The callback asked to stop."""
     TIME_LIMIT = 8
     """The time limit was reached."""
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Any:
+        """Python 3.13 does not look up an array, such as `Result.status`, by itself."""
+        return next((own for own in cls if hasattr(value, "ndim") and own == value), None)
 
 
 RUNNING = -1

@@ -67,6 +67,12 @@ def test_a_wrong_gradient_is_not_a_success():
     assert misleading().status == Status.STALLED
 
 
+def test_a_status_is_looked_up_by_its_array():
+    assert Status(jnp.int32(2)) is Status(np.array(2)) is Status.INFEASIBLE
+    with pytest.raises(ValueError, match="not a valid Status"):
+        Status(jnp.int32(99))
+
+
 def test_max_iter():
     result = solve(rosenbrock, [-1.2, 1], options=jaxsqp.Options(max_iter=3))
     assert (result.status, result.nit) == (Status.MAX_ITER, 3)

@@ -130,7 +130,8 @@ def test_a_library_is_given_nothing_that_is_not_finite(routine, monkeypatch):
 
     watching = types.SimpleNamespace(**{name: watched(name) for name in ("cholesky", "eigh", "lu")})
     monkeypatch.setattr(lapack, "lax", types.SimpleNamespace(linalg=watching))
-    jax.block_until_ready(getattr(lapack, routine)(np.diag([1, np.nan, np.inf, 2, 3, 4, 5])))
+    matrix = np.diag([np.nan, np.inf, *range(1, 5 + len(routine))])  # or JAX would reuse a trace
+    jax.block_until_ready(getattr(lapack, routine)(matrix))
     jax.effects_barrier()
     assert given and np.isfinite(given).all()
 

@@ -65,7 +65,8 @@ def test_the_published_method_runs_it_to_its_end(program, events, monkeypatch):
     def noted(*args):
         found = run(*args)
         tell = functools.partial(jax.debug.callback, ordered=True)
-        tell(lambda met: events.append("ended" * bool(met)), found.state.error <= args[0].tol)
+        ended = (found.state.error <= args[0].tol) | (found.state.iter_num == args[0].maxiter)
+        tell(lambda ended: events.append("ended" * bool(ended)), ended)
         return found
 
     monkeypatch.setattr(solver, "run", noted)
