@@ -83,10 +83,6 @@ def _row(title, solver, problems):
 
 
 def run(request):
-    paths = {path.stem: path for path in sorted(request.data.glob("*.dat"))}
-    if not paths:
-        print(f"There is no .dat file in {request.data}. Name NIST's folder with --data.")
-        return
-    problems = {name: read(path) for name, path in request.chosen_problems(paths).items()}
+    problems = {name: read(path) for name, path in request.chosen_files(".dat").items()}
     solvers = request.chosen_solvers({"jaxsqp": ours, "SciPy": by_scipy})
-    print_table(HEADER, (_row(*pair, problems) for pair in solvers.items()))
+    print_table(HEADER, (_row(*pair, problems) for pair in solvers.items() if problems))

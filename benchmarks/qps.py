@@ -38,13 +38,9 @@ def problem(path):
 
 
 def run(request):
-    paths = {path.stem: path for path in sorted(request.data.glob("*.mat"))}
-    if not paths:
-        print(f"There is no .mat file in {request.data}. Name the QPs' folder with --data.")
-        return
     rows = (
         (name, f"{problem(path).x0.size:,}", *row)
-        for name, path in request.chosen_problems(paths).items()
+        for name, path in request.chosen_files(".mat").items()
         for row in large.beside_ipopt(request, problem, path)
     )
     print_table(("Problem", "Variables", *large.BESIDE_IPOPT), rows)

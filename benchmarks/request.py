@@ -29,6 +29,12 @@ class Request:
     def chosen_problems(self, problems):
         return {name: own for name, own in problems.items() if _matches(name, self.only)}
 
+    def chosen_files(self, suffix):
+        paths = {path.stem: path for path in sorted(self.data.glob(f"*{suffix}"))}
+        if not paths:
+            print(f"There is no {suffix} file in {self.data}. Name their folder with --data.")
+        return self.chosen_problems(paths)
+
     def chosen_solvers(self, solvers):
         """Ours come with the settings applied."""
         return {

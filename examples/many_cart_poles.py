@@ -62,10 +62,13 @@ def mean_cost(log_weights):
 
 
 gradient = mean_cost(log_weights)[1]
-way = np.array([1, -2, 3, -4])
-ahead, behind = (mean_cost(log_weights + step * way)[0] for step in (1e-4, -1e-4))
-error = abs(gradient @ way - (ahead - behind) / 2e-4)
-print(f"gradient {gradient}, off central differences by {error:.0e}")
+nudges = 1e-4 * np.eye(4)
+differences = [
+    (mean_cost(log_weights + h)[0] - mean_cost(log_weights - h)[0]) / 2e-4 for h in nudges
+]
+print(
+    f"gradient {gradient}, off differences by {np.abs(gradient - np.array(differences)).max():.0e}"
+)
 
 costs = []
 for _ in range(8):

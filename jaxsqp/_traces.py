@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import Literal
 
 from jaxsqp._arrays import T
@@ -50,20 +51,31 @@ def equation_of(function: Callable[..., Any], inputs: Sequence[Any], outputs: An
 def edited(edit: Callable[[Any], Any], function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, by way of its edited trace."""
     with jax.disable_jit(False):
-        closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        found = jax.core.eval_jaxpr(edit(closed.jaxpr), closed.consts, *jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shape), found)
+        return with_closure(function, *arguments, edit=edit)(*arguments)
 
 
-def with_closure(function: Callable[..., Any], *like: Any) -> Any:
+def with_closure(function: Callable[..., Any], *like: Any, edit: Any = lambda same: same) -> Any:
     """The function of such arrays as a pytree, whose leaves are the arrays that it closes over."""
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*like)
-    jaxpr, tree = closed.jaxpr, jax.tree.structure(shape)
+    jaxpr, tree = edit(closed.jaxpr), jax.tree.structure(shape)
 
     def run(held: Any, *given: Any) -> Any:
-        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, held, *given))
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, held, *jax.tree.leaves(given)))
 
     return jax.tree_util.Partial(run, closed.consts)
+
+
+def with_vmap(function: Callable[..., T], many: Callable[..., T]) -> Callable[..., T]:
+    """The function, whose `vmap(..., **mapping)` is `many(mapping, *arguments)`."""
+    mappable = custom_vmap(function)
+
+    @mappable.def_vmap
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        found = many({"in_axes": axes, "axis_size": size}, *arguments)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return mappable
 
 
 def with_bodies(equation: Any, change: Callable[[Any], Any], places: Any = BODIES) -> Any:

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import sequential_vmap
 
 from jaxsqp._arrays import T
 from jaxsqp._kernels.eligibility import updates_in_place, weight
 from jaxsqp._kernels.reductions import merge_reductions
 from jaxsqp._kernels.tidying import tidied, with_stored, without_repeats
-from jaxsqp._traces import edited, variables, with_bodies
+from jaxsqp._traces import edited, variables, with_bodies, with_vmap
 from jaxsqp._unofficial import marked, may_mark
 
 # The operations in a kernel. LLVM's time grows faster than a function's length, so short ones bring
@@ -71,21 +71,11 @@ def in_kernels(function: Callable[..., T], *arguments: Any, size: float) -> T:
     return edited(lambda jaxpr: _cut(tidied(jaxpr), size), function, *arguments)
 
 
-def in_turn(function: Callable[..., T], size: float) -> Callable[..., T]:
-    """The function in kernels. Under `vmap` they hold the loop over the lanes too.
+def in_turn(function: Callable[..., T], size: float, mapping: Any = None) -> Callable[..., T]:
+    """The function or its `vmap(..., **mapping)` in kernels, which hold any loop over lanes too.
 
     Left to XLA, each lane's slices would be tasks of their own, handed from thread to thread.
     """
-    mappable = custom_vmap(functools.partial(in_kernels, function, size=size))
-
-    @mappable.def_vmap
-    def many(_: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
-        def whole(*given: Any) -> T:
-            pick = functools.partial(jax.tree.map, lambda mark, a, b: a if mark else b, (*batched,))
-            varying = pick(given, jax.tree.map(lambda _: None, given))
-            return jax.lax.map(lambda lane: function(*pick(lane, given)), varying)
-
-        found = in_turn(whole, size)(*arguments)
-        return found, jax.tree.map(lambda _: True, found)
-
-    return mappable
+    whole = jax.vmap(sequential_vmap(function), **mapping) if mapping else function
+    once = functools.partial(in_kernels, whole, size=size)
+    return with_vmap(once, lambda outer, *arguments: in_turn(whole, size, outer)(*arguments))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsqp._arrays import Map, all_finite, each, entry, epsilon, position, read_apart, repeat
 from jaxsqp._linalg import lapack, ldl, tiled_ldl
 from jaxsqp._linalg.indexing import replaced, take
-from jaxsqp._linalg.matrices import Dense, LowRank, Tiny
+from jaxsqp._linalg.matrices import Dense, LowRank
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 from jaxsqp._linalg.tiles import Tiles
 
@@ -35,36 +35,44 @@ def _gauss_jordan(matrix: Array, kept: Array, pivoting: bool) -> tuple[Map, Arra
 
     table, rows, _, positive = each(kept, eliminate, (matrix, index, kept, jnp.asarray(True)))
 
-    def correct(x: Array, right: Array) -> Array:
-        return x + take(table @ take(right - matrix @ x, rows), rows)
+    def inverse(right: Array) -> Array:
+        return take(table @ take(right, rows), rows)
 
     # The product with an inverse is not backward stable until it is refined.
-    return lambda right: correct(correct(jnp.zeros_like(right), right), right), positive
+    return lambda right: (x := inverse(right)) + inverse(right - matrix @ x), positive
+
+
+def _in_units(hessian: Any, jacobian: Dense, diagonal: Array, damping: Array, units: Array) -> Any:
+    """The blocks H, J and damping, and a matrix that is definite if H is convex along the rows."""
+    (of_x, of_y), eps = jnp.split(units, [diagonal.size]), epsilon(units)
+    rows, damping = of_y[:, None] * jacobian.array * of_x, jnp.where(of_y > 0, damping * of_y**2, 1)
+    diagonal, eye = jnp.where(of_x > 0, diagonal * of_x**2, 1), jnp.eye(of_x.size, dtype=rows.dtype)
+    corner = of_x[:, None] * hessian.in_full() * of_x + eye * diagonal
+    # Rounding must not pass for a downward curve, and that of stiffer rows would hide one.
+    added = (rows.T / jnp.maximum(damping, eps**0.5)) @ rows
+    return corner, rows, damping, corner + PIVOT_ROUNDINGS * eps * eye * (1 + added) + added
+
+
+def unblocked(
+    hessian: Any, jacobian: Dense, diagonal: Array, damping: Array, units: Array
+) -> tuple[Map, Array]:
+    """As `dense`, in plain array code."""
+    corner, rows, damping, stiffened = _in_units(hessian, jacobian, diagonal, damping, units)
+    whole = jnp.block([[corner, rows.T], [rows, -jnp.diag(damping)]])
+    inverse, _ = _gauss_jordan(whole, units > 0, pivoting=True)
+    free = units[: len(corner)] > 0
+    convex = not isinstance(hessian, Dense) or _gauss_jordan(stiffened, free, pivoting=False)[1]
+    return lambda right: units * inverse(units * right), jnp.asarray(convex)
 
 
 def dense(
     hessian: Any, jacobian: Dense, diagonal: Array, damping: Array, units: Array
 ) -> tuple[Map, Array]:
     """A solver, and whether H is convex along the rows. `units` scales the system for pivoting."""
-    m, n = jacobian.array.shape
-    of_x, of_y = units[:n], units[n:]
-    rows, damping = of_y[:, None] * jacobian.array * of_x, jnp.where(of_y > 0, damping * of_y**2, 1)
-    diagonal = jnp.where(of_x > 0, diagonal * of_x**2, 1)
-    corner = of_x[:, None] * hessian.in_full() * of_x + jnp.eye(n, dtype=rows.dtype) * diagonal
-    convex = jnp.asarray(True)
+    corner, rows, damping, stiffened = _in_units(hessian, jacobian, diagonal, damping, units)
+    (m, n), convex = rows.shape, jnp.asarray(True)
     if isinstance(hessian, Dense):  # the other models of H are positive definite
-        # Rounding must not pass for a downward curve, and that of stiffer rows would hide one.
-        added = (rows.T / jnp.maximum(damping, epsilon(rows) ** 0.5)) @ rows
-        margin = PIVOT_ROUNDINGS * epsilon(rows) * jnp.eye(n, dtype=rows.dtype) * (1 + added)
-        if isinstance(jacobian, Tiny):
-            convex = _gauss_jordan(corner + margin + added, of_x > 0, pivoting=False)[1]
-        else:
-            convex = all_finite(lapack.cholesky(corner + margin + added))
-    if isinstance(jacobian, Tiny):
-        whole = jnp.block([[corner, rows.T], [rows, -jnp.diag(damping)]])
-        inverse, _ = _gauss_jordan(whole, units > 0, pivoting=True)
-        return lambda right: units * inverse(units * right), convex
-
+        convex = all_finite(lapack.cholesky(stiffened))
     # Only n rows can be independent. All but the stiffest are folded into H, to keep the order low.
     stiffest, folded = jnp.arange(m), jnp.zeros_like(damping)
     if m > n:

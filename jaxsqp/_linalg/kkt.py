@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._arrays import Map, epsilon, irregular, length, repeat, tiny
-from jaxsqp._linalg.factorisations import dense, low_rank, sparse
+from jaxsqp._linalg.factorisations import dense, low_rank, sparse, unblocked
 from jaxsqp._linalg.matrices import Dense, Gram, Jacobian, LowRank, Symmetric, Tiny
 from jaxsqp._linalg.pivots import PIVOT_ROUNDINGS, Floors
 
@@ -77,11 +77,12 @@ def factorise(kkt: KKT, sharp_rows: Array | bool = False) -> tuple[Map, Array]:
     damping = jnp.where(jnp.isfinite(kkt.damping), kkt.damping, compliance / eps**2)
     damping += is_dense * eps**REGULARISATION * compliance
     diagonal = jnp.minimum(kkt.diagonal, kkt.stiffness / eps**2)
-    spare = 0 if isinstance(jacobian, Tiny) else diagonal.size - damping.size
     if not isinstance(jacobian, Dense):
         floors = Floors.of(kkt.stiffness, compliance, sharp_rows)
         solve, convex = sparse(hessian, jacobian, diagonal, damping, floors)
-    elif isinstance(hessian, LowRank) and 2 * len(hessian.added) < spare:
+    elif isinstance(jacobian, Tiny):
+        solve, convex = unblocked(hessian, jacobian, diagonal, damping, kkt.units())
+    elif isinstance(hessian, LowRank) and 2 * len(hessian.added) < diagonal.size - damping.size:
         solve, convex = low_rank(hessian, jacobian, diagonal, damping)
     else:
         solve, convex = dense(hessian, jacobian, diagonal, damping, kkt.units())

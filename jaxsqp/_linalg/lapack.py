@@ -10,26 +10,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from jaxsqp._arrays import finite
+from jaxsqp._traces import with_vmap
 
 ROUTINES = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 
 def unbatched_on_cpu(routine: Callable[..., Any]) -> Callable[..., Any]:
-    guarded = custom_vmap(routine)
-
-    @guarded.def_vmap
-    def many(_: int, batched: Any, *arrays: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        in_turn, together = (jax.vmap(way, axes) for way in (sequential_vmap(routine), routine))
+    def many(mapping: Any, *arrays: Any) -> Any:
+        cpu, others = (jax.vmap(way, **mapping) for way in (sequential_vmap(routine), routine))
         with jax.disable_jit(False):
-            found = lax.platform_dependent(*arrays, cpu=in_turn, default=together)
-        return found, jax.tree.map(lambda _: True, found)
+            return lax.platform_dependent(*arrays, cpu=cpu, default=others)
 
-    return guarded
+    return with_vmap(routine, many)
 
 
 @unbatched_on_cpu

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._arrays import epsilon, first_true, select, when
+from jaxsqp._arrays import epsilon, first_true, largest, select, when
 from jaxsqp._method.hessian import newton
 from jaxsqp._method.requests import Need, Request
 from jaxsqp._method.safeguards import remedies, restoration, stall
@@ -26,12 +26,13 @@ def test(setup: Setup, state: State, hessian: Any, proposed: Array) -> State:
     return state._replace(request=report, tested=(verdict, proposed, late), progress=last)
 
 
-def _is_better(one: Outcome, other: Outcome) -> Array:
+def _is_better(one: Outcome, other: Outcome, near: Array) -> Array:
     """Whether one point is clearly better than the other: feasible first, and then lower."""
     margin = epsilon(other.f) ** 0.5
     # Beside a cusp, a violation within the tolerance can buy a visible fall in f.
     bought = jnp.where(one.optimal, 0, jnp.sum(jnp.abs(other.multipliers)) * one.violation)
-    unclear = jnp.where(other.optimal, other.noise + one.noise + bought, margin * jnp.abs(other.f))
+    unclear = other.noise + one.noise + bought + near * (other.unspent + one.unspent)
+    unclear = jnp.where(other.optimal, unclear, margin * jnp.abs(other.f))
     lower = one.feasible & (one.f < other.f - unclear)
     closer = one.feasible | (one.violation < (1 - margin) * other.violation)
     return jnp.where(other.feasible, lower, closer)
@@ -42,7 +43,8 @@ def decide(setup: Setup, state: State, stop: Array) -> State:
     (verdict, judged, late), saved = state.tested, state.best
     # The alarm does not wait for the point to have multipliers of its own.
     here = verdict.outcome._replace(optimal=verdict.outcome.optimal & judged)
-    better, worse = _is_better(here, saved), _is_better(saved, here)
+    near = largest((here.x - saved.x) / state.scales.widest) ** 2 <= setup.tolerances.tol
+    better, worse = _is_better(here, saved, near), _is_better(saved, here, near)
     interruption = first_true(
         ((state.progress.nit >= setup.tolerances.max_iter) & ~verdict.unsure, Status.MAX_ITER),
         (stop, Status.STOPPED),

@@ -74,7 +74,7 @@ def start(setup: Setup, x0: Array, rows: Array, jacobian: Any) -> State:
         step,
         setup.qp.workspace(duals, x),
         scales,
-        parts.Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero),
+        parts.Outcome(x, nan, zeros, rows, zeros, nan, nan, none, no, no, none, zero, zero),
         parts.Progress(none, none, none, none, zero, zero, jnp.int32(Fault.START)),
         first_true(*failures, otherwise=none + RUNNING),
         None if setup.tolerances.alarm.seconds is None else jnp.zeros(2, jnp.int32),

@@ -244,6 +244,7 @@ class Outcome(NamedTuple):
     optimal: Array
     doubt: Array  # 1 if second derivatives cannot vouch for it, and 2 if H curves downwards
     noise: Array  # in f
+    unspent: Array  # of f, that more steps to the same minimum may gain
 
 
 class Progress(NamedTuple):

@@ -162,7 +162,9 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
         # Along a level valley the step may be long, and yet gain nothing beyond meeting the rows.
         price = multipliers @ jnp.where(setup.violations(point.c) > 0, point.c, 0)
         gain = step.decrease - merit.penalty(theta) + price
-        spent = gain <= eps**0.75 * (jnp.abs(point.f) + slopes @ (~held * scale))
+        spent = gain <= eps**0.75 * (
+            jnp.abs(point.f) + jnp.minimum(slopes, terms) @ (~held * scale)
+        )
         # Rows whose gradients vanish fix x only to the root of their tolerance.
         by_secant = eligible & (error <= jnp.where(state.stall.failures > 0, tol**-0.5, 1))
         by_secant &= newton.degenerate & step.is_short & ~newton.due
@@ -196,7 +198,8 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
         feasible=feasible & credible,
         optimal=optimal,
         doubt=~strict * (jnp.int32(1) + step.nonconvex),
-        noise=ROUNDINGS * (unclear + eps * jnp.abs(point.f) + step.is_short * step.decrease),
+        noise=ROUNDINGS * (unclear + eps * jnp.abs(point.f)),
+        unspent=ROUNDINGS * step.is_short * step.decrease,
     )
     diverged = merit.optimising & _has_diverged(setup, state)
     # It may be a minimum, so each jump waits longer.

@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxsqp._contexts import may_branch, setting, solver_numerics
 from jaxsqp._devices import ACCELERATOR, CPU
-from jaxsqp._kernels import SINGLE_KERNEL, in_kernels, in_turn
+from jaxsqp._kernels import SINGLE_KERNEL, in_turn
 from jaxsqp._kernels.tidying import without_empty_slices
 from jaxsqp._linalg import lapack
 from jaxsqp._method.algorithm import one_pass, step
@@ -23,6 +22,7 @@ from jaxsqp._problem.layout import flatten
 from jaxsqp._run.deferred import deferred
 from jaxsqp._run.solver import Solver, Task, core_for
 from jaxsqp._status import RUNNING
+from jaxsqp._traces import with_vmap
 
 Carry = tuple[State, Any]  # and the records of the history
 
@@ -90,10 +90,9 @@ def _run(solver: Solver, mapping: Any, task: Task) -> Answer:
     """
     run = Loop(solver, bool(mapping) and solver.tuning.in_step).run
     if solver.tuning.kernels:
-        size = solver.batch_kernel if mapping else SINGLE_KERNEL
         run = solver.staged.cache.get((Loop, solver), lambda: jax.jit(run))
-        run = in_turn(run, size) if mapping else functools.partial(in_kernels, run, size=size)
-    elif solver.plan.is_tiled:
+        return in_turn(run, solver.batch_kernel if mapping else SINGLE_KERNEL, mapping)(task)
+    if solver.plan.is_tiled:
         raise ValueError(
             "This sparse solve was planned for a CPU. To lower or export it for an accelerator, "
             "pass Options(tune_for_cpu=False)."
@@ -117,13 +116,5 @@ def _on_any_platform(solver: Solver, mapping: Any, task: Task) -> Answer:
 
 def run_mappable(solver: Solver, task: Task) -> Answer:
     """`Loop.run`, as suits the device and any `vmap` round it."""
-    mappable = custom_vmap(functools.partial(_on_any_platform, solver, None))
-
-    @mappable.def_vmap
-    @solver_numerics()
-    def run_many(size: int, batched: Any, tasks: Task) -> tuple[Answer, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        answers = _on_any_platform(solver, {"in_axes": axes, "axis_size": size}, tasks)
-        return answers, jax.tree.map(lambda _: True, answers)
-
-    return mappable(task)
+    run = functools.partial(_on_any_platform, solver)
+    return with_vmap(functools.partial(run, None), solver_numerics()(run))(task)

@@ -69,6 +69,7 @@ def test_lanes_are_refilled_while_hard_problems_go_on_and_share_each_host_call(m
         callback=lambda x: seen.append(round(x[0])),
         has_aux=True,
     )
+    assert results.success.all()
     np.testing.assert_allclose(results.x, np.c_[numbers, np.ones((2000, 2))], atol=1e-5)
     np.testing.assert_allclose(results.aux["sum"], 2 * numbers, atol=1e-5)
     began, ended = seen.index(1999), {number: place for place, number in enumerate(seen)}

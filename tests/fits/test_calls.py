@@ -56,7 +56,6 @@ def test_a_jacobian_that_would_not_fit_is_refused():
         jaxsqp.least_squares(lambda x: x.sum() - jnp.arange(2.0**31 - 1), np.zeros(100))
 
 
-@pytest.mark.repeats("accelerator")
 def test_a_batch(program):
     data = DATA + np.random.default_rng(0).normal(0, 0.05, (12, 40))
     data[5, 7], box = np.nan, (0, [5, 0.8, 5])

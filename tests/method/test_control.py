@@ -46,7 +46,7 @@ def test_one_iteration_a_step_keeps_the_pole_up():
 
 def test_float32_near_hover_takes_about_as_many_iterations_as_float64():
     """In float64 each takes two or three."""
-    _, results = closed_loop(PLANTS["quadrotor"], np.float32, 40, warm=False)
+    _, results = closed_loop(PLANTS["quadrotor"], np.float32, 60, warm=False)
     assert all(own.success for own in results[20:])
     assert np.mean([own.nit for own in results[20:]]) <= 4
 

@@ -95,15 +95,11 @@ def test_two_rows_that_pinch_the_feasible_set():
     np.testing.assert_allclose(result.x, [-1, 0], atol=1e-6)
 
 
-SHORT = pytest.mark.xfail(reason="one start in 25 succeeds short of the line: see reliability.md")
-
-
 @pytest.mark.parametrize(
     ("dtype", "origins"),
     [
         (np.float64, [1e4, 1e8, 1.7e9, 1.7e12]),
-        (np.float32, [100, 2000]),
-        pytest.param(np.float32, [100, 1e4], marks=SHORT),
+        (np.float32, [100, 2000, 3000, 4000, 5000, 7000, 1e4]),
     ],
 )
 def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):

@@ -49,7 +49,7 @@ def test_a_string_with_thousands_of_curved_rows_under_any_load():
     """It is convex, so a KKT point is its minimum."""
     problem = hard_families.string(5000)
     solve = solvers.ours(problem)
-    for load in (3.0, 30.0, 300.0):
+    for load in (3.0, 10.0, 30.0, 100.0, 300.0):
         loaded = problem.of(
             lambda ops, x, load=load: problem.model(ops, x, load), problem.x0, problem.lower
         )

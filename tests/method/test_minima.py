@@ -42,20 +42,18 @@ SADDLES = {
 }
 
 
-@pytest.mark.parametrize("hessian", ["auto", "exact", "lbfgs"])
+@pytest.mark.parametrize(
+    "options",
+    [Options(), Options(hessian="exact"), Options(hessian="lbfgs"), Options(tune_for_cpu=False)],
+    ids=["auto", "exact", "lbfgs", "accelerator"],
+)
 @DTYPES
-@pytest.mark.repeats("float32-(exact|lbfgs)")
-def test_a_kkt_point_that_is_no_minimum_is_left(dtype, hessian):
+@pytest.mark.repeats("float32-(exact|lbfgs|accelerator)")
+def test_a_kkt_point_that_is_no_minimum_is_left(dtype, options):
     for name, (f, x0, bounds, least) in SADDLES.items():
-        result = solve(f, np.array(x0, dtype), Options(hessian=hessian), bounds=bounds)
+        result = solve(f, np.array(x0, dtype), options, bounds=bounds)
         assert result.success, name
         assert result.fun == pytest.approx(least, abs=1e-4), name
-
-
-def test_an_accelerator_leaves_them_too():
-    for name, (f, x0, bounds, least) in SADDLES.items():
-        result = solve(f, np.array(x0, float), Options(tune_for_cpu=False), bounds=bounds)
-        assert result.success and result.fun == pytest.approx(least, abs=1e-4), name
 
 
 def test_the_published_method_has_only_the_first_order_test():

@@ -122,9 +122,11 @@ def test_jit_of_vmap_of_the_tangent_of_a_limited_memory_solution():
 def test_a_float32_batch_of_sparse_problems_in_step():
     program = Options(tune_for_cpu=False)
     goals = np.vstack([GOALS, np.full(STEPS, np.nan)]).astype(np.float32)
-    starts = {"state": 0 * goals, "push": 0 * goals}
+    start = {"state": 0 * goals[0], "push": 0 * goals[0]}
     with jax.enable_x64(False):
-        results = jaxsqp.solve_batch(effort, starts, eq=dynamics, args=(goals,), options=program)
+        results = jaxsqp.solve_batch(
+            effort, start, eq=dynamics, args=(goals,), batched={"x0": False}, options=program
+        )
     assert results.status.tolist() == [Status.SUCCESS, Status.SUCCESS, Status.NONFINITE]
     np.testing.assert_allclose(np.asarray(results.x["state"])[:2], GOALS @ STATES, atol=1e-3)
 
