@@ -58,7 +58,7 @@ print(plans.message)
 @jax.jit
 @jax.value_and_grad
 def mean_cost(log_weights):
-    return jax.vmap(closed_loop, (None, 0))(log_weights, starts[:8]).mean()
+    return jax.vmap(closed_loop, (None, 0))(log_weights, starts[:4]).mean()
 
 
 gradient = mean_cost(log_weights)[1]

@@ -1,10 +1,9 @@
-import atexit
+import dataclasses
 import functools
 import gc
 import importlib.metadata
 import os
 import re
-import tempfile
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers may share a GPU
@@ -16,18 +15,13 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     * importlib.metadata.version("jaxlib").startswith("0.10."),
 )
-# The workers and their children inherit this, so a program that two of them need compiles once.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
-    atexit.register(_cache.cleanup)
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
 import jaxsqp
+from jaxsqp import _solve
 from jaxsqp._problem import staging
 from jaxsqp._problem.identity import Cache
 from jaxsqp._run import jax_loop, python_loop, solver
@@ -43,19 +37,19 @@ def pytest_ignore_collect(collection_path, config):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--full", action="store_true", help="also run the cases marked `repeats`")
+    parser.addoption("--full", action="store_true", help="also run the cases marked `slow`")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Each repeat compiles another solver, for a check that is made in another setting too."""
+    """Each slow case compiles another solver, for a path that another test takes too."""
 
-    def is_repeat(item):
-        mark = item.get_closest_marker("repeats")
-        return mark and re.search(*mark.args, item.callspec.id)
+    def is_slow(item):
+        mark = item.get_closest_marker("slow")
+        return mark and (not mark.args or re.search(*mark.args, item.callspec.id))
 
     if not (config.option.full or config.option.markexpr == "device"):
-        config.hook.pytest_deselected(items=list(filter(is_repeat, items)))
-        items[:] = [item for item in items if not is_repeat(item)]
+        config.hook.pytest_deselected(items=list(filter(is_slow, items)))
+        items[:] = [item for item in items if not is_slow(item)]
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
@@ -88,14 +82,23 @@ def compilations():
 
 
 @pytest.fixture
-def run_script(tmp_path, monkeypatch, capsys):
-    """Gives the output of code, run in its own folder with float64 off, as a reader has it."""
+def run_script(tmp_path, monkeypatch, capsys, pytestconfig):
+    """Gives the output of code, run in its own folder with float64 off, as a reader has it.
+
+    Without `--full` its eager solves take the Python loop, and so share a few compiled cores.
+    """
+
+    def stepwise(functions, x0, bounds, args, has_aux, options, *rest, solve=_solve._solve):
+        options = dataclasses.replace(options, loop="python")
+        return solve(functions, x0, bounds, args, has_aux, options, *rest)
 
     def run(code):
         exec(code, {"__name__": "__main__"})
         jax.effects_barrier()
         return capsys.readouterr().out
 
+    if not pytestconfig.option.full:
+        monkeypatch.setattr(_solve, "_solve", stepwise)
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)
     yield run

@@ -59,9 +59,13 @@ def prepared(f, x0, level=None, **problem):
     return solve_it
 
 
-def many_solves(function, **settings):
+def many_solves(function, compiler_options=None, **settings):
     """For a test with hundreds of iterations, which repay compiling the `while_loop`."""
-    return jax.jit(lambda x0, *args: jaxsqp.solve(function, x0, args=args, **settings))
+
+    def solved(x0, *args):
+        return jaxsqp.solve(function, x0, args=args, **settings)
+
+    return jax.jit(solved, compiler_options=compiler_options)
 
 
 def both_modes(function):

@@ -10,7 +10,7 @@ from support import HS71, HS71_RHS, HS71_START, distance, hs71_f, hs71_kkt_error
 import jaxsqp
 from jaxsqp import Options, Status
 
-pytestmark = [pytest.mark.device, pytest.mark.repeats("float64")]
+pytestmark = [pytest.mark.device, pytest.mark.slow("float64")]
 
 IN_STEP = Options(tune_for_cpu=False)
 
@@ -33,6 +33,7 @@ def test_one_solve_cold_and_then_warm(error):
     assert results[2].x.devices() == {jax.devices()[0]}
 
 
+@pytest.mark.slow
 def test_vmap_of_a_solution_and_its_derivative(error):
     def first_of_nearest(target):
         ball = {"ineq": lambda x, _: x @ x - 1, "options": IN_STEP}
@@ -74,6 +75,7 @@ def test_a_sparse_problem(error, capsys):
     np.testing.assert_allclose(result.x[0], expected, atol=error)
 
 
+@pytest.mark.slow
 def test_a_limited_memory_problem(error):
     weights, wish = np.random.default_rng(0).uniform([1, -1], [4, 2], (500, 2)).T
 

@@ -106,6 +106,9 @@ def move(setup: Setup, step: Step, trial: Trial, state: State) -> State:
         restart |= ~sound
         moved = moved._replace(merit=measure.reweigh(setup, moved, restart))
     moved = when(restart, afresh, moved)
+    # A warm start's μ may only just have covered the multipliers of another problem.
+    least = (step.purpose == Purpose.RESUME) * options.mu * measure.first_values(setup, moved)[1]
+    moved = moved._replace(merit=moved.merit._replace(mu=jnp.maximum(moved.merit.mu, least)))
 
     # Step 6 again, if the QP's multipliers are missing, or suit only a point that is far away.
     at_lower, at_upper, _ = state.duals.members()

@@ -76,7 +76,7 @@ def test_the_arc_follows_a_narrow_valley(program):
         np.testing.assert_allclose(decays[decays[:, 1].argsort()].ravel(), truth, rtol=1e-6)
 
 
-@pytest.mark.repeats("accelerator")
+@pytest.mark.slow("accelerator")
 def test_float32_keeps_the_digits_that_normal_equations_lose(program):
     powers = np.vander(np.linspace(0, 1, 60), 7).astype(np.float32)
     data = powers @ np.linspace(1, 2, 7, dtype=np.float32)

@@ -55,7 +55,7 @@ def assert_solves(hessian, jacobian, full_hessian, full_jacobian, rng):
 
 @pytest.mark.parametrize("for_cpu", [True, False], ids=["tiles", "fronts"])
 @pytest.mark.parametrize("graph", GRAPHS)
-@pytest.mark.repeats("(grid|islands)-fronts")
+@pytest.mark.slow("(grid|islands)-fronts")
 def test_a_sparse_system_with_a_dense_row(graph, for_cpu):
     rng, n = np.random.default_rng(0), 400
     rows, budget = shuffled(graph, n, rng), rng.normal(size=(1, n))

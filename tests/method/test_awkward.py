@@ -142,7 +142,7 @@ def beyond_the_cusp(x):
     return (x[0] - 2) ** 2 + x[1] ** 2
 
 
-@pytest.mark.repeats("accelerator")
+@pytest.mark.slow("accelerator")
 def test_a_cusp_that_has_no_multipliers(program):
     """The wide steps cannot tell its two constraints apart, and must then say so in good time."""
     result = many_solves(beyond_the_cusp, options=program, **CUSP)(np.array([-2.0, -2.0]))
@@ -203,7 +203,7 @@ def test_a_trace_species_beside_a_bound_at_or_near_zero(program):
         np.testing.assert_allclose(result.x, [1, np.exp(-cost)] / (1 + np.exp(-cost)), atol=1e-8)
 
 
-@pytest.mark.repeats("accelerator")
+@pytest.mark.slow("accelerator")
 def test_infeasible_with_an_objective_that_falls_for_ever_along_the_valley(program):
     rows = {"ineq": lambda x: (x[0] - 2 * x[1]) ** 2 + 0.01}
     valley = many_solves(lambda x: x[0], options=program, **rows)

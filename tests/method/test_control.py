@@ -44,6 +44,7 @@ def test_one_iteration_a_step_keeps_the_pole_up():
     np.testing.assert_allclose(state, 0, atol=0.1)
 
 
+@pytest.mark.slow
 def test_float32_near_hover_takes_about_as_many_iterations_as_float64():
     """In float64 each takes two or three."""
     _, results = closed_loop(PLANTS["quadrotor"], np.float32, 60, warm=False)

@@ -50,7 +50,7 @@ def test_an_iteration_limit_never_makes_the_touching_point_a_success():
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.repeats("float32|exact|published")
+@pytest.mark.slow("float32|exact|published")
 def test_a_unit_vector_with_bounds_of_one(name):
     (options, dtype), rng = SETTINGS[name], np.random.default_rng(0)
     angles, starts = rng.uniform(0, 2 * np.pi, 100), rng.uniform(-1, 1, (100, 2)).astype(dtype)
@@ -64,7 +64,7 @@ def test_a_unit_vector_with_bounds_of_one(name):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.repeats("float64")
+@pytest.mark.slow("float64")
 def test_no_unit_vector_of_thousands_is_left_where_the_circle_touches_a_bound(dtype):
     """A few take that point for a valley too, or reach it with no curvature known."""
     rng = np.random.default_rng(0)
@@ -110,6 +110,8 @@ def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):
 
     fit = many_solves(misfit)
     for origin in map(dtype, origins):
+        # Each residual may be off by 8 roundings of its terms.
+        most = max(1e-3, steps.size * (8 * np.finfo(dtype).eps * 2 * origin) ** 2)
         for along, slope in [
             (1, 0),
             (0, 0),
@@ -117,5 +119,5 @@ def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):
             *np.random.default_rng(0).normal(0, 3, (40, 2)),
         ]:
             result = fit(dtype([-along * origin, slope]), origin)
-            assert result.fun < 1e-3 or not result.success, (origin, along, slope)
+            assert result.fun < most or not result.success, (origin, along, slope)
             assert result.success or origin > origins[0]

@@ -57,6 +57,7 @@ def test_a_flat_start_leads_promptly_to_a_kkt_point(shift):
     assert penalties.max() < 1e5 * penalties[-1]
 
 
+@pytest.mark.slow
 def test_too_little_power_is_infeasible():
     grid = network(40)
     scarce = grid._replace(

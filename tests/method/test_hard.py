@@ -31,6 +31,7 @@ def test_a_slack_chain_of_rigid_links_hangs_as_statics_says():
     np.testing.assert_allclose(found.x[links - 1 :], heights, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cam_opens_as_fast_as_convexity_and_its_slope_allow():
     n = 2000
     found, angle, radii = (
@@ -48,7 +49,7 @@ def test_a_cam_opens_as_fast_as_convexity_and_its_slope_allow():
 def test_a_string_with_thousands_of_curved_rows_under_any_load():
     """It is convex, so a KKT point is its minimum."""
     problem = hard_families.string(5000)
-    solve = solvers.ours(problem)
+    solve = solvers.ours(problem, compiler_options=OPTIMISED)
     for load in (3.0, 10.0, 30.0, 100.0, 300.0):
         loaded = problem.of(
             lambda ops, x, load=load: problem.model(ops, x, load), problem.x0, problem.lower
@@ -63,13 +64,14 @@ def test_a_plan_that_ends_near_its_bounds_and_whose_long_rows_barely_overlap():
     assert found.nit <= 40
 
 
+@pytest.mark.slow
 def test_a_float32_network_goes_on_while_its_gains_are_below_the_worst_rounding():
     problem = hard_families.network(48)
     assert_kkt(problem, solvers.ours(problem, np.float32, compiler_options=OPTIMISED)(), 1e-3)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.repeats("float64")
+@pytest.mark.slow("float64")
 def test_a_loop_says_infeasible_past_a_limit_and_then_recovers(dtype):
     """A pendulum whose angle must stay within 1. Its start is a row, as in most controllers."""
     steps = 60

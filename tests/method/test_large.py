@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.integrate
 import scipy.optimize
 import scipy.sparse
@@ -102,6 +103,7 @@ def test_a_hanging_chain_whose_length_is_one_dense_row():
     np.testing.assert_allclose(result.x, catenary[1:-1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_steering_a_particle_from_a_start_whose_rows_are_out_of_reach():
     steps, thrust, height, speed = 800, 100, 5, 45
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy.linalg import cho_solve
 from scipy.optimize import minimize, nnls
-from support import many_solves, solve
+from support import OPTIMISED, many_solves, solve
 
 import jaxsqp
 from jaxsqp import Options, Outputs, Status
@@ -48,7 +48,7 @@ SADDLES = {
     ids=["auto", "exact", "lbfgs", "accelerator"],
 )
 @DTYPES
-@pytest.mark.repeats("float32-(exact|lbfgs|accelerator)")
+@pytest.mark.slow("float32-(exact|lbfgs|accelerator)")
 def test_a_kkt_point_that_is_no_minimum_is_left(dtype, options):
     for name, (f, x0, bounds, least) in SADDLES.items():
         result = solve(f, np.array(x0, dtype), options, bounds=bounds)
@@ -192,7 +192,10 @@ def test_rows_whose_gradients_vanish_at_the_minimum():
         return Outputs(-jnp.sum(x.sum(0) ** 2), eq=[jnp.sum(x**2) - 1, ends.prod(1).sum(1)])
 
     rng, pairs = np.random.default_rng(0), np.transpose(np.triu_indices(8, 1))
-    solved, subsets = many_solves(stable_set), np.arange(256)[:, None] >> np.arange(8) & 1
+    solved, subsets = (
+        many_solves(stable_set, OPTIMISED),
+        np.arange(256)[:, None] >> np.arange(8) & 1,
+    )
     successes = 0
     for _ in range(40):
         edges = rng.permutation(pairs)[:9]
@@ -291,6 +294,7 @@ def test_the_tip_of_a_cone_is_named():
         np.testing.assert_allclose(result.x, 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_rows_that_are_slack_draw_no_jump_back_to_a_saddle():
     """Five circles from one point. SLSQP, from beside an answer, must find no larger ones."""
     first, second = np.triu_indices(5, 1)

@@ -55,6 +55,7 @@ def solver(request):
     return jax.jit(lambda z, bounds, p: jaxsqp.solve(f, z, bounds=bounds, args=(p,), **problem))
 
 
+@pytest.mark.slow("exact")
 def test_the_known_point_is_recovered_with_any_weights(solver):
     for seed in range(60):
         for spread in (0, 8):
@@ -69,6 +70,7 @@ def test_the_known_point_is_recovered_with_any_weights(solver):
 
 
 @pytest.mark.parametrize("disguise", ["origin", "unit"])
+@pytest.mark.slow("exact")
 def test_the_known_point_is_recovered_from_any_origin_and_in_any_units(disguise, solver):
     for seed in range(60):
         p, start, bounds, _ = random_problem(seed)

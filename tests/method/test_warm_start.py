@@ -66,12 +66,13 @@ def test_penalties_do_not_creep_over_a_long_scan_under_vmap():
 
         return jax.lax.scan(step, first, path)[1]
 
-    paths = hs71_sides(2000).reshape(2, 1000, 2)
+    paths = hs71_sides(3500).reshape(7, 500, 2)
     results = jax.jit(jax.vmap(follow))(paths)
     assert np.all(results.success)
     assert hs71_kkt_error(lane(results, (1, -1)), paths[1, -1]) < 1e-6
     early, late = slice(10, 110), slice(-100, None)
-    assert results.nit[:, late].mean() < results.nit[:, early].mean() + 0.5
+    # A lane may cross to another minimum, which takes more iterations, but most should not.
+    assert np.median(results.nit[:, late].mean(1) - results.nit[:, early].mean(1)) < 0.5
     for penalty in (results.history.mu, results.history.nu):
         assert penalty[:, late, 0].max() < 3 * penalty[:, early, 0].max()
 

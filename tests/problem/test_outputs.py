@@ -68,7 +68,7 @@ def test_aux_is_that_of_the_returned_point_with_its_derivatives():
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
-@pytest.mark.repeats("accelerator")
+@pytest.mark.slow("accelerator")
 def test_aux_in_a_batch(program):
     options = dataclasses.replace(BARE, tune_for_cpu=program.tune_for_cpu)
     results = jaxsqp.solve_batch(

@@ -30,7 +30,7 @@ def test_a_buffer_refilled_between_solves():
 
 
 @pytest.mark.parametrize("batch", [False, True])
-@pytest.mark.repeats("True")
+@pytest.mark.slow("True")
 def test_a_buffer_refilled_before_the_backward_pass(batch):
     weights = aligned_empty((1, 3), np.dtype(float))
 
@@ -54,7 +54,7 @@ def with_slope(gain):
 
 
 @pytest.mark.parametrize("jit", [lambda f: f, jax.jit], ids=["eager", "jit"])
-@pytest.mark.repeats("eager")
+@pytest.mark.slow("eager")
 def test_a_rule_beside_a_callback(jit):
     def slope(gain):
         rounded = with_slope(lambda: gain)

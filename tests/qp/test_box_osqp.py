@@ -49,7 +49,7 @@ def assert_in_every_iteration(event, events, result):
     ],
     ids=str,
 )
-@pytest.mark.repeats("lbfgs.*sparse")
+@pytest.mark.slow("lbfgs.*sparse")
 def test_its_steps_run_in_every_iteration(choice, events):
     watch = {"options": jaxsqp.Options(**choice), "callback": lambda _: events.append("iteration")}
     result = solve_hs71(**watch)
@@ -57,7 +57,7 @@ def test_its_steps_run_in_every_iteration(choice, events):
     assert_in_every_iteration("step", events, result)
 
 
-@pytest.mark.repeats("accelerator")
+@pytest.mark.slow("accelerator")
 def test_the_published_method_runs_it_to_its_end(program, events, monkeypatch):
     solver = osqp._jaxopt().BoxOSQP
     run = solver.run
@@ -97,7 +97,7 @@ def test_without_jaxopt_the_error_names_the_cure(monkeypatch):
         solve_hs71()
 
 
-@pytest.mark.repeats("accelerator")
+@pytest.mark.slow("accelerator")
 def test_active_set_does_without_it(program, events):
     assert solve_hs71(options=dataclasses.replace(program, qp="active-set")).success
     jax.effects_barrier()

@@ -143,7 +143,7 @@ def test_the_step_and_its_multipliers_close_the_duality_gap(name, dtype, share, 
 @pytest.mark.parametrize("kind", ["plain", "dependent", "no nu", "inconsistent"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("solver", ROUGH_SOLVERS.values(), ids=ROUGH_SOLVERS)
-@pytest.mark.repeats("polish first, in step|polish first-float32")
+@pytest.mark.slow("polish first, in step|polish first-float32")
 def test_a_rough_step_has_most_of_the_possible_gain(solver, dtype, kind):
     rng = np.random.default_rng(0)
     for _ in range(25):
@@ -155,7 +155,7 @@ def test_a_rough_step_has_most_of_the_possible_gain(solver, dtype, kind):
 
 
 @pytest.mark.parametrize("solver", ROUGH_SOLVERS.values(), ids=ROUGH_SOLVERS)
-@pytest.mark.repeats("polish first, in step")
+@pytest.mark.slow("polish first, in step")
 def test_a_step_either_suits_the_given_mu_or_makes_for_the_rows(solver):
     """Whether they can be met is for SciPy to say."""
     rng, met = np.random.default_rng(0), 0
@@ -178,7 +178,7 @@ def test_a_step_either_suits_the_given_mu_or_makes_for_the_rows(solver):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.repeats("float64")
+@pytest.mark.slow("float64")
 def test_an_indefinite_hessian_is_shifted_until_the_step_descends(dtype):
     rng = np.random.default_rng(0)
     for _ in range(100):

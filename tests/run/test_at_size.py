@@ -119,6 +119,7 @@ def test_jit_of_vmap_of_the_tangent_of_a_limited_memory_solution():
         np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_float32_batch_of_sparse_problems_in_step():
     program = Options(tune_for_cpu=False)
     goals = np.vstack([GOALS, np.full(STEPS, np.nan)]).astype(np.float32)

@@ -21,7 +21,7 @@ STORAGE = {
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.repeats("float64")
+@pytest.mark.slow("float64")
 def test_an_epigraph_variable_with_next_to_no_curvature(dtype):
     @jax.jit
     @jax.grad
@@ -94,7 +94,7 @@ def draw(rng, n, dtype, spread=1, curvature=None, decades=0):
     ("dtype", "digits", "share"), [(np.float64, 6, 1e-5), (np.float32, 3, 2e-2)]
 )
 @pytest.mark.parametrize("storage", STORAGE)
-@pytest.mark.repeats("sparse-float64|unstored-float32")
+@pytest.mark.slow("sparse-float64|unstored")
 def test_random_problems_round_a_known_minimum(storage, dtype, digits, share):
     (n, options), rng = STORAGE[storage], np.random.default_rng(0)
     kinds = [{}, {"spread": 0.1 ** (digits - 1)}, {"decades": digits / 2}]
@@ -110,7 +110,7 @@ def test_random_problems_round_a_known_minimum(storage, dtype, digits, share):
 
 
 @pytest.mark.parametrize("hessian", ["lbfgs", "auto"])
-@pytest.mark.repeats("auto")
+@pytest.mark.slow("auto")
 def test_a_saddle_among_a_thousand_variables_has_no_derivative(hessian):
     @jax.jit
     def slope(first):

@@ -99,7 +99,7 @@ def test_each_solve_of_a_scan_and_each_problem_of_a_batch_has_its_own_time(readi
     assert next(readings) > 60
 
 
-@pytest.mark.repeats("cpu")
+@pytest.mark.slow("cpu")
 def test_a_batch_in_step_or_in_turn_runs_out_of_time(program):
     options = dataclasses.replace(BARE, time_limit=1e-9, tune_for_cpu=program.tune_for_cpu)
     given = {"args": (hs71_sides(5),), "batched": {"x0": False}, "options": options, **HS71}

@@ -31,7 +31,7 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.repeats("exact|lbfgs")
+@pytest.mark.slow("exact|lbfgs|accelerator")
 def test_the_two_loops_agree_cold_and_warm(name):
     options = Options(history=True, max_iter=60, **SETTINGS[name])
     problem = {"bounds": (0.1, 4), "has_aux": True, "options": options}

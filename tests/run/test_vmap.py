@@ -9,7 +9,7 @@ import jaxsqp
 from jaxsqp import Status
 
 
-@pytest.mark.repeats("accelerator")
+@pytest.mark.slow("accelerator")
 def test_lanes_agree_with_a_loop_and_failures_touch_no_other(program):
     solve = jax.jit(jax.vmap(lambda rhs: solve_hs71(rhs, options=program)))
     sides = hs71_sides(12)

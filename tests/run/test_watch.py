@@ -43,7 +43,7 @@ def test_the_table_and_the_history_show_the_true_iterates(capsys):
 
 
 @pytest.mark.parametrize("tune_for_cpu", [True, False])
-@pytest.mark.repeats("True")
+@pytest.mark.slow("True")
 def test_each_lane_has_its_own_history_and_callbacks(tune_for_cpu):
     options = dataclasses.replace(BARE, history=True, max_iter=20, tune_for_cpu=tune_for_cpu)
     seen = []
