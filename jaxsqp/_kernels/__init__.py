@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.custom_batching import sequential_vmap
 
 from jaxsqp._arrays import T
 from jaxsqp._kernels.eligibility import updates_in_place, weight
@@ -76,6 +75,15 @@ def in_turn(function: Callable[..., T], size: float, mapping: Any = None) -> Cal
 
     Left to XLA, each lane's slices would be tasks of their own, handed from thread to thread.
     """
-    whole = jax.vmap(sequential_vmap(function), **mapping) if mapping else function
+
+    def pick(mapped: Any, shared: Any) -> Any:
+        trees, is_none = (mapping["in_axes"], mapped, shared), lambda axis: axis is None
+        return jax.tree.map(lambda axis, a, b: a if axis == 0 else b, *trees, is_leaf=is_none)
+
+    def lanes(*given: Any) -> T:  # `sequential_vmap` would hide the function from the edits
+        varying = pick(given, jax.tree.map(lambda _: None, given))
+        return jax.lax.map(lambda lane: function(*pick(lane, given)), varying)
+
+    whole = lanes if mapping else function
     once = functools.partial(in_kernels, whole, size=size)
     return with_vmap(once, lambda outer, *arguments: in_turn(whole, size, outer)(*arguments))

@@ -31,6 +31,7 @@ def _is_better(one: Outcome, other: Outcome, near: Array) -> Array:
     margin = epsilon(other.f) ** 0.5
     # Beside a cusp, a violation within the tolerance can buy a visible fall in f.
     bought = jnp.where(one.optimal, 0, jnp.sum(jnp.abs(other.multipliers)) * one.violation)
+    # Only points that are near each other may be on their way to the same minimum.
     unclear = other.noise + one.noise + bought + near * (other.unspent + one.unspent)
     unclear = jnp.where(other.optimal, unclear, margin * jnp.abs(other.f))
     lower = one.feasible & (one.f < other.f - unclear)

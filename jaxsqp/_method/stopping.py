@@ -162,9 +162,8 @@ def judge(setup: Setup, state: State, hessian: Any) -> Verdict:
         # Along a level valley the step may be long, and yet gain nothing beyond meeting the rows.
         price = multipliers @ jnp.where(setup.violations(point.c) > 0, point.c, 0)
         gain = step.decrease - merit.penalty(theta) + price
-        spent = gain <= eps**0.75 * (
-            jnp.abs(point.f) + jnp.minimum(slopes, terms) @ (~held * scale)
-        )
+        balanced = jnp.minimum(slopes, terms) @ (~held * scale)  # any other slope is noise
+        spent = gain <= eps**0.75 * (jnp.abs(point.f) + balanced)
         # Rows whose gradients vanish fix x only to the root of their tolerance.
         by_secant = eligible & (error <= jnp.where(state.stall.failures > 0, tol**-0.5, 1))
         by_secant &= newton.degenerate & step.is_short & ~newton.due

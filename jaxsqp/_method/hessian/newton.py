@@ -21,7 +21,7 @@ NEAR = 0.4  # after a step within `tol` to this power of the scales, two of Newt
 FIRST_LIMIT = 32  # products in a solve, which doubles whenever a slow model uses them up
 PATIENCE = 25  # steps of a secant model, and four times as many with limited memory
 NEARLY = 1e-2  # of the curvature along a step, that terms of higher order may add
-TOO_STIFF = 0.5  # of H's curvature, that a step did not meet. No power of x leaves over 1/e
+TOO_STIFF = 0.5  # of H's curvature, that a step did not meet. On any xᵏ it is under 1/e
 LEVEL = 0.8  # the share of a fit's f that a step leaves, if the residuals are large
 GOOD_FIT = 0.3  # of a model's curvature
 
