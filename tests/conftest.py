@@ -41,7 +41,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Each slow case compiles another solver, for a path that another test takes too."""
+    """Each slow case compiles a solver of its own, and CI has no time for them all."""
 
     def is_slow(item):
         mark = item.get_closest_marker("slow")

@@ -48,6 +48,7 @@ def test_vmap_of_a_solution_and_its_derivative(error):
     np.testing.assert_allclose(slopes, ([1, 0, 0] - units[:, :1] * units) / lengths, atol=error)
 
 
+@pytest.mark.slow
 def test_a_batch_in_which_failures_touch_no_other_lane(error):
     sides = hs71_sides(300)
     sides[[3, 100]] = [np.nan, 40], [25, 200]

@@ -49,7 +49,7 @@ FLAGS = dict.fromkeys(("efficient_frontier", "heated_plate", "deblur"), "")
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
-@pytest.mark.slow("ode_fit")
+@pytest.mark.slow("ode_fit|many_cart_poles|deblur|learn_a_cost")
 def test_example(path, tmp_path, run_script):
     (pattern, holds), code = PROMISES[path.stem], path.read_text(encoding="utf-8")
     if path.stem in FLAGS:

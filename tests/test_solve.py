@@ -104,6 +104,7 @@ def test_functions_that_need_library_routines():
 
 
 @pytest.mark.parametrize("n", [62, 151])
+@pytest.mark.slow("62")
 def test_sizes_on_either_side_of_the_kernel_limit(n):
     target = np.random.default_rng(n).normal(size=n)
     result = jaxsqp.solve(

@@ -153,6 +153,7 @@ def test_a_users_factorisation_is_batched_everywhere_but_on_a_cpu_where_that_can
 
 def test_float32_stays_on_the_device_and_lowers_for_accelerators(monkeypatch, fresh_programs):
     sides = hs71_sides(512).astype(np.float32)
+    sides[:2] = [np.nan, 40], [25, 200]
     with jax.enable_x64(False):
         given = jnp.asarray(sides)
         traced, lower = [], jax.stages.Traced.lower
@@ -168,7 +169,8 @@ def test_float32_stays_on_the_device_and_lowers_for_accelerators(monkeypatch, fr
                 patch.setattr(np, name, refusing_large_arrays(getattr(np, name)))
             results = solve_many(given)
     assert results.x.dtype == np.float32
-    assert np.mean(results.success) >= 0.995
+    assert results.status[:2].tolist() == [jaxsqp.Status.NONFINITE, jaxsqp.Status.INFEASIBLE]
+    assert np.mean(results.success[2:]) >= 0.995
     results = lane(results, slice(None))
     for index in np.flatnonzero(results.success):
         assert hs71_kkt_error(lane(results, index), sides[index]) < 2e-3

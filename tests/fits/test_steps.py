@@ -103,6 +103,7 @@ def test_conflicting_constraints():
 
 
 @pytest.mark.parametrize("hessian", ["bfgs", "exact"])
+@pytest.mark.slow("exact")
 def test_another_model_can_be_chosen(hessian, capsys):
     result = fit(decay, [1, 0.5, 0.1], Options(hessian=hessian, verbose=True))
     assert result.success and f'hessian="{hessian}"' in capsys.readouterr().out

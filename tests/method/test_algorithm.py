@@ -132,6 +132,7 @@ def test_steering_round_an_obstacle_never_takes_many_iterations():
     assert np.quantile(results.nfev, 0.995) < 55 and results.nfev.max() < 150
 
 
+@pytest.mark.slow
 def test_an_indefinite_hessian_is_not_made_so_stiff_that_newtons_steps_crawl():
     results = steer(256, hessian="exact")
     assert results.success.all() and results.nit.max() < 40

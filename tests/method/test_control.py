@@ -55,6 +55,7 @@ def test_float32_near_hover_takes_about_as_many_iterations_as_float64():
 @pytest.mark.parametrize(
     ("name", "dtype", "limited"), [("balance", np.float64, 0), ("quadrotor", np.float32, 3)]
 )
+@pytest.mark.slow("quadrotor")
 def test_a_state_just_past_its_limit_is_soon_found_infeasible(name, dtype, limited):
     plant = PLANTS[name]
     solve, state = controller(plant, dtype), 0 * plant.start

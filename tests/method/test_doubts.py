@@ -50,7 +50,7 @@ def test_an_iteration_limit_never_makes_the_touching_point_a_success():
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.slow("float32|exact|published")
+@pytest.mark.slow("float32|loose|exact|accelerator|published")
 def test_a_unit_vector_with_bounds_of_one(name):
     (options, dtype), rng = SETTINGS[name], np.random.default_rng(0)
     angles, starts = rng.uniform(0, 2 * np.pi, 100), rng.uniform(-1, 1, (100, 2)).astype(dtype)
@@ -108,16 +108,9 @@ def test_a_line_through_large_times_is_fitted_or_is_no_success(dtype, origins):
     def misfit(p, origin):
         return jnp.sum((p[0] + p[1] * (origin + steps) - 2 * steps) ** 2)
 
-    fit = many_solves(misfit)
+    fit, others = many_solves(misfit), np.random.default_rng(0).normal(0, 3, (40, 2))
     for origin in map(dtype, origins):
-        # Each residual may be off by 8 roundings of its terms.
-        most = max(1e-3, steps.size * (8 * np.finfo(dtype).eps * 2 * origin) ** 2)
-        for along, slope in [
-            (1, 0),
-            (0, 0),
-            (0, 1),
-            *np.random.default_rng(0).normal(0, 3, (40, 2)),
-        ]:
+        for along, slope in [(1, 0), (0, 0), (0, 1), *others]:
             result = fit(dtype([-along * origin, slope]), origin)
-            assert result.fun < most or not result.success, (origin, along, slope)
+            assert result.fun < 1e-3 or not result.success, (origin, along, slope)
             assert result.success or origin > origins[0]

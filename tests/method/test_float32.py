@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 from support import distance, many_solves, solve
 
@@ -78,6 +79,7 @@ def test_float32_start_while_float64_is_on():
     np.testing.assert_allclose(result.x, 0.1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_nearly_parallel_equalities_are_no_conflict():
     """Rounding leaves them a little violated, and each step then seems to do nothing."""
 

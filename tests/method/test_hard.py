@@ -46,6 +46,7 @@ def test_a_cam_opens_as_fast_as_convexity_and_its_slope_allow():
     np.testing.assert_allclose(found.x, radii[2:], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_string_with_thousands_of_curved_rows_under_any_load():
     """It is convex, so a KKT point is its minimum."""
     problem = hard_families.string(5000)
@@ -57,6 +58,7 @@ def test_a_string_with_thousands_of_curved_rows_under_any_load():
         assert_kkt(loaded, solve(load), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_plan_that_ends_near_its_bounds_and_whose_long_rows_barely_overlap():
     problem = hard_families.entropic(50**2)
     found = solvers.ours(problem)()

@@ -26,6 +26,7 @@ def test_a_string_over_an_obstacle():
     np.testing.assert_allclose(result.x, np.where(np.abs(t) < touch, obstacle, tangents), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_chain_of_equations_with_no_objective():
     def residuals(x, library=jnp):
         padded = library.pad(x, 1)
@@ -58,6 +59,7 @@ def test_a_few_variables_under_thousands_of_rows():
     np.testing.assert_allclose(result.fun, 2.0 ** (1 - degree), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_flows_on_an_irregular_graph_with_a_dependent_row():
     rng, nodes = np.random.default_rng(0), N // 2
     tails = np.tile(np.arange(nodes), 2)

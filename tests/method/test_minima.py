@@ -61,25 +61,26 @@ def test_the_published_method_has_only_the_first_order_test():
     assert result.success and result.nit == 0
 
 
-def test_one_saddle_among_the_variables_of_a_sparse_problem_is_left(capsys):
-    def f(x, depths):
-        return Outputs(jnp.sum(x**4 - 2 * depths * x**2), eq=x[::2] - x[1::2])
+def pairs_of_wells(coefficients):
+    """The sum of a polynomial in each x², from 0, where 400 variables are tied in pairs."""
 
-    depths = np.where(np.arange(400) // 2 == 77, 1.0, -1.0)
-    result = solve(f, np.zeros(400), Options(verbose=True), args=(depths,))
+    def f(x, coefficients):
+        return Outputs(jnp.sum(coefficients * jnp.stack([x**6, x**4, x**2])), eq=x[::2] - x[1::2])
+
+    return solve(f, np.zeros(400), Options(verbose=True), args=(np.array(coefficients, float),))
+
+
+def test_one_saddle_among_the_variables_of_a_sparse_problem_is_left(capsys):
+    depths = np.where(np.arange(400) // 2 == 77, 1, -1)
+    result = pairs_of_wells([0 * depths, depths**2, -2 * depths])
     assert 'hessian="exact", structure="sparse"' in capsys.readouterr().out
     assert result.success
     np.testing.assert_allclose(np.abs(result.x), depths > 0, atol=1e-7)
 
 
 def test_a_flat_direction_of_a_sparse_problem_hides_no_other_that_leads_down():
-    def f(x, depths):
-        return Outputs(
-            jnp.sum(x**6 * (depths != 0) - depths * x**4 + (depths < 0) * x**2), eq=x[::2] - x[1::2]
-        )
-
-    depths = np.repeat([-1.0, 0, 1, -1], [200, 20, 2, 178])
-    result = solve(f, np.zeros(400), args=(depths,))
+    depths = np.repeat([-1, 0, 1, -1], [200, 20, 2, 178])
+    result = pairs_of_wells([depths != 0, -depths, depths < 0])
     assert result.success
     np.testing.assert_allclose(result.fun, -8 / 27, rtol=1e-7)
 
@@ -184,6 +185,7 @@ def test_no_step_leaps_from_a_narrow_peak_to_where_its_slope_underflows():
         np.testing.assert_allclose(result.x, centre + 0.05, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_rows_whose_gradients_vanish_at_the_minimum():
     """Vectors orthogonal along a graph's edges. At a minimum, −f counts a maximal stable set."""
 
@@ -192,10 +194,8 @@ def test_rows_whose_gradients_vanish_at_the_minimum():
         return Outputs(-jnp.sum(x.sum(0) ** 2), eq=[jnp.sum(x**2) - 1, ends.prod(1).sum(1)])
 
     rng, pairs = np.random.default_rng(0), np.transpose(np.triu_indices(8, 1))
-    solved, subsets = (
-        many_solves(stable_set, OPTIMISED),
-        np.arange(256)[:, None] >> np.arange(8) & 1,
-    )
+    solved = many_solves(stable_set, OPTIMISED)
+    subsets = np.arange(256)[:, None] >> np.arange(8) & 1
     successes = 0
     for _ in range(40):
         edges = rng.permutation(pairs)[:9]

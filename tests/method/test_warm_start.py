@@ -66,13 +66,13 @@ def test_penalties_do_not_creep_over_a_long_scan_under_vmap():
 
         return jax.lax.scan(step, first, path)[1]
 
-    paths = hs71_sides(3500).reshape(7, 500, 2)
+    paths = hs71_sides(7000).reshape(7, 1000, 2)
     results = jax.jit(jax.vmap(follow))(paths)
     assert np.all(results.success)
     assert hs71_kkt_error(lane(results, (1, -1)), paths[1, -1]) < 1e-6
     early, late = slice(10, 110), slice(-100, None)
-    # A lane may cross to another minimum, which takes more iterations, but most should not.
-    assert np.median(results.nit[:, late].mean(1) - results.nit[:, early].mean(1)) < 0.5
+    assert results.nit[:, late].mean() < results.nit[:, early].mean() + 0.5
+    assert results.history.mu[:, :, 0].min() > results.history.mu[0, 0, 0] / 2
     for penalty in (results.history.mu, results.history.nu):
         assert penalty[:, late, 0].max() < 3 * penalty[:, early, 0].max()
 
@@ -82,6 +82,14 @@ def test_a_warm_start_does_not_override_the_options():
     result = solve_hs71(warm_start=first, options=jaxsqp.Options(nu=0, history=True, max_iter=40))
     assert result.success
     assert np.all(result.history.nu[: result.nit + 1] == 0)
+
+
+def test_the_published_method_starts_warm_too():
+    options = jaxsqp.Options.price1993()
+    first = solve_hs71(options=options)
+    warm = solve_hs71(HS71_RHS + 0.01, first.x, warm_start=first, options=options)
+    assert warm.success and warm.nit < first.nit
+    assert hs71_kkt_error(warm, HS71_RHS + 0.01) < 1e-4
 
 
 def test_initial_result_is_a_cold_start_and_a_loop_from_it_compiles_once(compilations):

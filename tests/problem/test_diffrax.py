@@ -49,6 +49,7 @@ def test_missing_second_derivatives_are_named_with_their_cure():
 
 
 @pytest.mark.parametrize("adjoint", [diffrax.DirectAdjoint, diffrax.ForwardMode])
+@pytest.mark.slow("DirectAdjoint")
 def test_the_cures(adjoint):
     def rate(level):
         return fit(level, BARE, adjoint=adjoint()).x

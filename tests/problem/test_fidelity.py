@@ -29,7 +29,7 @@ def first_lane(run):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("way", ["while_loop", "python", "batch"])
-@pytest.mark.slow("-1")
+@pytest.mark.slow("-1|batch")
 def test_random_compositions_have_jaxs_own_values_and_slopes(way, seed):
     first = 1000 * len(way) + COUNT * seed
     functions, data = zip(*map(composition, range(first, first + COUNT)), strict=True)

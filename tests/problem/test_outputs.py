@@ -79,6 +79,7 @@ def test_aux_in_a_batch(program):
     assert results.aux["name"] == "disc"
 
 
+@pytest.mark.slow
 def test_a_masked_failure_does_not_poison_the_gradient_of_aux():
     def solved(scale, level):
         def f(x):

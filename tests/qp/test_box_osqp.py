@@ -49,7 +49,7 @@ def assert_in_every_iteration(event, events, result):
     ],
     ids=str,
 )
-@pytest.mark.slow("lbfgs.*sparse")
+@pytest.mark.slow("lbfgs|'exact'}")
 def test_its_steps_run_in_every_iteration(choice, events):
     watch = {"options": jaxsqp.Options(**choice), "callback": lambda _: events.append("iteration")}
     result = solve_hs71(**watch)

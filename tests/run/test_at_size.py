@@ -107,6 +107,7 @@ def test_jit_of_vmap_of_the_gradient_of_a_sparse_solution():
     np.testing.assert_allclose(gradients, [STATES @ GOALS[0]] * 2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_jit_of_vmap_of_the_tangent_of_a_limited_memory_solution():
     def tangent(wish):
         return jax.jvp(lambda wish: allocate(wish).x, (wish,), (WISHES[1],))
@@ -132,6 +133,7 @@ def test_a_float32_batch_of_sparse_problems_in_step():
     np.testing.assert_allclose(np.asarray(results.x["state"])[:2], GOALS @ STATES, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_float32_batch_of_limited_memory_problems():
     wishes = WISHES.astype(np.float32)
     problem = {"eq": spent, "bounds": (0, None), "options": Options(hessian="lbfgs")}

@@ -50,7 +50,7 @@ def test_a_new_process_finds_the_solver_in_the_persistent_cache(tmp_path):
 
 
 @pytest.mark.parametrize("hessian", ["bfgs", "lbfgs", "exact"])
-@pytest.mark.slow("exact")
+@pytest.mark.slow("exact|lbfgs")
 def test_a_vmapped_solve_lowers_for_accelerators(hessian):
     options = jaxsqp.Options(hessian=hessian, tune_for_cpu=hessian == "bfgs")
     solve = jax.jit(

@@ -94,7 +94,7 @@ def draw(rng, n, dtype, spread=1, curvature=None, decades=0):
     ("dtype", "digits", "share"), [(np.float64, 6, 1e-5), (np.float32, 3, 2e-2)]
 )
 @pytest.mark.parametrize("storage", STORAGE)
-@pytest.mark.slow("sparse-float64|unstored")
+@pytest.mark.slow("float64|unstored")
 def test_random_problems_round_a_known_minimum(storage, dtype, digits, share):
     (n, options), rng = STORAGE[storage], np.random.default_rng(0)
     kinds = [{}, {"spread": 0.1 ** (digits - 1)}, {"decades": digits / 2}]

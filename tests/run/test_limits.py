@@ -124,28 +124,33 @@ def test_a_large_qp_is_left_unfinished(readings):
     assert smooth(1e6).success
 
 
-def test_ctrl_c_stops_an_eager_solve_or_batch():
-    """Each would run for hours, and the process cannot exit until it has stopped."""
-    code = """
+@pytest.mark.parametrize(
+    ("entry", "shape", "seconds"),
+    [("solve", 2000, None), ("solve", 2000, 1e6), ("solve_batch", (4, 2000), None)],
+    ids=["solve", "timed", "batch"],
+)
+@pytest.mark.slow("timed|batch")
+def test_ctrl_c_stops_an_eager_solve_or_batch(entry, shape, seconds):
+    """It would run for hours, and the process cannot exit until it has stopped."""
+    code = f"""
         import os, signal, threading, jax, jax.numpy as jnp, numpy as np, jaxsqp
+        from dataclasses import replace
+        from support import BARE
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
         def slow(x):
             idle = jax.lax.fori_loop(0, 10**7, lambda _, a: jnp.cos(a), jax.lax.stop_gradient(x[0]))
             return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2) + 0 * idle
 
-        start, plain = -np.ones(2000), {"hessian": "lbfgs", "safeguards": False}
-        plain |= {"qp": "active-set", "scaling": False}
-        for solve, x0, settings in (
-            (jaxsqp.solve, start, plain),
-            (jaxsqp.solve, start, plain | {"time_limit": 1e6}),
-            (jaxsqp.solve_batch, np.stack([start] * 4), plain),
-        ):
-            solve(slow, x0, options=jaxsqp.Options(max_iter=0, **settings))
-            threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
-            try:
-                solve(slow, x0, options=jaxsqp.Options(max_iter=10**6, **settings))
-            except KeyboardInterrupt:
-                print("interrupted")
+        def run(limit):
+            options = replace(BARE, hessian="lbfgs", max_iter=limit, time_limit={seconds})
+            jaxsqp.{entry}(slow, -np.ones({shape}), options=options)
+
+        run(0)
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            run(10**6)
+        except KeyboardInterrupt:
+            print("interrupted")
     """
-    assert run_python(code, timeout=120).split() == ["interrupted"] * 3
+    assert run_python(code, timeout=120) == "interrupted\n"

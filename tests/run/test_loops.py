@@ -31,7 +31,7 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.slow("exact|lbfgs|accelerator")
+@pytest.mark.slow("exact|lbfgs|accelerator|sparse")
 def test_the_two_loops_agree_cold_and_warm(name):
     options = Options(history=True, max_iter=60, **SETTINGS[name])
     problem = {"bounds": (0.1, 4), "has_aux": True, "options": options}
@@ -76,6 +76,7 @@ def test_a_new_function_of_a_nearby_size_compiles_only_itself(compilations):
         assert len(compilations) == 3, "its values, its derivatives and its Hessian"
 
 
+@pytest.mark.slow
 def test_a_new_process_compiles_only_the_functions_of_a_new_problem(tmp_path):
     code = """
         import jax, numpy as np, jaxsqp

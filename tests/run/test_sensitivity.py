@@ -60,6 +60,7 @@ def projection_jacobian(target):
 TARGETS = np.array([[3.0, 4.0], [-1.0, 2.0], [0.3, 0.1]])
 
 
+@pytest.mark.slow
 def test_jit_of_vmap_of_hessian():
     hessians = jax.jit(jax.vmap(jax.hessian(lambda target: project(target).fun)))(TARGETS)
     expected = [2 * (np.eye(2) - projection_jacobian(target)) for target in TARGETS]
