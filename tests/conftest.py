@@ -85,12 +85,12 @@ def compilations():
 def run_script(tmp_path, monkeypatch, capsys, pytestconfig):
     """Gives the output of code, run in its own folder with float64 off, as a reader has it.
 
-    Without `--full` its eager solves take the Python loop, and so share a few compiled cores.
+    Without `--full` its small eager solves take the Python loop, and so share a few compiled cores.
     """
 
-    def stepwise(functions, x0, bounds, args, has_aux, options, *rest, solve=_solve._solve):
-        options = dataclasses.replace(options, loop="python")
-        return solve(functions, x0, bounds, args, has_aux, options, *rest)
+    def stepwise(solver, task, options, run=_solve._run):
+        shared = dataclasses.replace(options, loop="python")
+        return run(solver, task, shared if solver.is_small else options)
 
     def run(code):
         exec(code, {"__name__": "__main__"})
@@ -98,7 +98,7 @@ def run_script(tmp_path, monkeypatch, capsys, pytestconfig):
         return capsys.readouterr().out
 
     if not pytestconfig.option.full:
-        monkeypatch.setattr(_solve, "_solve", stepwise)
+        monkeypatch.setattr(_solve, "_run", stepwise)
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)
     yield run
