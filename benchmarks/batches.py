@@ -12,6 +12,12 @@ from benchmarks.request import is_ours
 from benchmarks.tables import figures, print_table, progress, ratio
 
 PICTURE = Path(__file__).parent.parent / "docs" / "throughput.png"
+TITLES = {
+    "hs71": "A textbook problem",
+    "arm": "A robot arm",
+    "car": "A car's path",
+    "portfolio": "A portfolio",
+}
 SOLVERS = {
     "jaxsqp": throughput.batch,
     "jaxsqp, active-set": functools.partial(throughput.batch, qp="active-set"),
@@ -60,13 +66,13 @@ def draw(rates, path):
     import matplotlib.pyplot as plt
 
     figure, panels = plt.subplots(
-        1, len(FAMILIES), figsize=(11, 2.8), sharey=True, layout="constrained"
+        1, len(FAMILIES), figsize=(11, 3), sharey=True, layout="constrained"
     )
     colours = ["tab:blue" if is_ours(name) else "grey" for name in rates]
     columns = zip(*rates.values(), strict=True)
-    for axes, (title, family), column in zip(panels, FAMILIES.items(), columns, strict=True):
+    for axes, (name, family), column in zip(panels, FAMILIES.items(), columns, strict=True):
         axes.bar_label(axes.barh(list(rates), column, color=colours), fmt="{:,.0f}", padding=2)
-        axes.set(title=f"{title}, {len(family.x0)} variables")
+        axes.set(title=f"{TITLES[name]}\n{len(family.x0)} variables")
         axes.set(xticks=[], xlim=(0, 1.4 * max(column)))
     panels[0].invert_yaxis()
     figure.supxlabel("verified solves a second, on a CPU", size="medium")
