@@ -144,7 +144,7 @@ def test_ctrl_c_stops_an_eager_solve_or_batch(entry, shape, seconds):
 
         def run(limit):
             options = replace(BARE, hessian="lbfgs", max_iter=limit, time_limit={seconds})
-            jaxsqp.{entry}(slow, -np.ones({shape}), options=options)
+            return jaxsqp.{entry}(slow, -np.ones({shape}), options=options)
 
         run(0)
         threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
@@ -152,5 +152,6 @@ def test_ctrl_c_stops_an_eager_solve_or_batch(entry, shape, seconds):
             run(10**6)
         except KeyboardInterrupt:
             print("interrupted")
+        assert np.all(run(0).status == jaxsqp.Status.MAX_ITER), "the next solve must not be stopped"
     """
     assert run_python(code, timeout=120) == "interrupted\n"
